@@ -30,6 +30,9 @@ CASES = {
     "linear ensemble, R alone": (linear_model(), oem.SquareRootFilter, "R", (), None),
     "runs that share Q": (linear_model(), oem.KalmanFilter, "QR", (2, 2), uneven(90)),
     "constant velocity": (oem.ConstantVelocity(2, batch_shape=(2,)), oem.KalmanFilter, "QR", (2,), uneven(90, 2)),
+    "runs with one covariance, until a gap": (linear_model(), oem.KalmanFilter, "QR", (2, 3), uneven(90)),
+    "wide": (oem.ConstantVelocity(2, batch_shape=(67,)), oem.KalmanFilter, "QR", (67,), uneven(90, 67)),
+    "wide, with one Q": (linear_model(), oem.KalmanFilter, "QR", (5, 13), None),
     "stationary": (lorenz96(oem.StationaryCovariance(8)), oem.SquareRootFilter, "Q", (), uneven(90)),
     "scalar": (
         lorenz96(oem.ScalarCovariance(8), oem.systems.Select([0, 3, 4]), 3),
@@ -46,7 +49,10 @@ def outcome(case, pieces, monkeypatch):
     """Run 90 rows in pieces of the given lengths, where a negative length goes through torch."""
     model, kind, names, runs, dt = CASES[case]
     monkeypatch.setenv("TORCH_OEM_KERNELS", "1")
-    rows = Rows(y=with_gaps(model.simulate(90, batch_shape=runs)[1]), dt=dt)
+    y = model.simulate(90, batch_shape=runs)[1]
+    rows = Rows(y=with_gaps(y), dt=dt)
+    if "one covariance" in case:
+        rows.y[:60] = y[:60] + 0 * rows.y[:60, :1, :1]
     filter = kind(copy.deepcopy(model))
     em = oem.OnlineEM([getattr(filter.model, name) for name in names])
     loop = Loop(filter, filter.initial_state(0, runs), oem.LaggedSmoother(filter), em, oem.PowerDecay(em))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_oem._linalg import diagonal, identity, outer, pool, symmetric
 from torch_oem.covariances import Covariance
 from torch_oem.e_steps import LaggedSmoother
+from torch_oem.e_steps.lagged import some_runs
 from torch_oem.e_steps.smoothing import smooth
 from torch_oem.records import Linearization, Record
 
@@ -16,6 +17,8 @@ from torch_oem.records import Linearization, Record
 MOST_PARAMETERS, MOST_VARIABLES, MOST_NUMBERS = 120, 320, 3e7
 # A sample may always take this many operations, and otherwise a fifth of those since the sample before.
 FREE_OPERATIONS = 1e7
+# The same for a large batch of small runs, where a pair of cycles takes torch far longer than a cycle takes the kernel.
+FREE_PAIRS, CYCLES_PER_PAIR = 5e4, 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,24 +77,26 @@ def _of_variances(covariance: Covariance) -> Directions:
 
 
 @torch.no_grad()
-def sample(before: Information | None, e_step: LaggedSmoother, names: list[str], power: int) -> Information | None:
+def sample(
+    before: Information | None, e_step: LaggedSmoother, names: list[str], power: int, is_last: bool = True
+) -> Information | None:
     """Add the present window, weighted by the integral of cycle ** (power - 1) since the sample before."""
     covariances = {name: getattr(e_step.filter.model, name) for name in names}
     start = before.cycles if before else 0
     if e_step.seen == start or not e_step.pieces or (ways := directions(covariances)) is None:
         return before
-    steps = e_step._window
-    lag = min(e_step.lag, len(steps) - 1)
-    if not (count := min(len(steps) - lag, _affordable(steps, lag, ways, e_step.seen - start))):
+    steps, own = e_step._window, max((covariance.batch_shape for covariance in covariances.values()), key=len)
+    lag, sharing = min(e_step.lag, len(steps) - 1), steps.gain.shape[1:-2].numel() // own.numel()
+    steps = steps if own else some_runs(steps)
+    if not (count := min(len(steps) - lag, _affordable(steps, lag, ways, e_step.seen - start, is_last))):
         return before
     steps = steps[-count - lag :].map(Tensor.double)
     units = torch.cat([ways[name].units(diagonal(getattr(steps, name)).mean(0)) for name in names], -1)
-    own = max((covariance.batch_shape for covariance in covariances.values()), key=len)
     information = pool(_per_cycle(steps, lag, ways) * outer(units), own)
     observed = pool((diagonal(steps.precision[:count]) > 0).double(), own, 1)
     weight = float(e_step.seen**power - start**power)
     return Information(
-        total=weight * information * (steps.gain.shape[1:-2].numel() // own.numel()) + (before.total if before else 0),
+        total=weight * information * sharing + (before.total if before else 0),
         observed=weight * observed + (before.observed if before else 0),
         shows=(pool(steps.operator.abs(), torch.Size()) > 0).double(),
         weight=weight + (before.weight if before else 0),
@@ -99,14 +104,15 @@ def sample(before: Information | None, e_step: LaggedSmoother, names: list[str],
     )
 
 
-def _affordable(steps: Linearization, lag: int, ways: dict[str, Directions], cycles: int) -> int:
+def _affordable(steps: Linearization, lag: int, ways: dict[str, Directions], cycles: int, is_last: bool) -> int:
     """Return how many cycles a sample can hold, after so many were filtered."""
     (n, p), runs = steps.gain.shape[-2:], steps.gain.shape[1:-2].numel()
     dense = [way.slopes.shape[-2] for way in ways.values() if way.vectors is None]
     traces = 0 if not dense else min((n * n + p * p) ** 2, 4 * sum(dense) * max(n, p) ** 3)
     count = max(FREE_OPERATIONS / runs, 2 * cycles * (n + p) ** 3) / (4 * (n + p) ** 3 + traces) / (lag + 1)
+    in_batch = max(FREE_PAIRS / runs, cycles / CYCLES_PER_PAIR) / (lag + 1)
     # One cycle is worth going over the budget for, since otherwise there may be no errors at all.
-    return int(min(max(count, count > 0.1), MOST_NUMBERS / (runs * (n + p) ** 2 * (lag + 1))))
+    return int(min(max(count, count > 0.1), max(in_batch, is_last), MOST_NUMBERS / (runs * (n + p) ** 2 * (lag + 1))))
 
 
 def _per_cycle(steps: Linearization, lag: int, ways: dict[str, Directions]) -> Tensor:
@@ -121,23 +127,15 @@ def _per_cycle(steps: Linearization, lag: int, ways: dict[str, Directions]) -> T
     of_r = torch.cat([smoothed.N, M], -1)
     scale = torch.cat([steps.noise_scale, torch.ones_like(steps.weighted_innovation)], -1)
     # A cycle with itself is one pair, where two cycles are two.
-    C = (torch.cat([of_r, torch.cat([M.mT, smoothed.D], -1)], -2) * outer(scale))[:count] / 2**0.5
-    if lag:
-        later = torch.arange(1, lag + 1, device=F.device)[:, None] + torch.arange(count, device=F.device)
-        leaving = (torch.cat([steps.retained.mT, -steps.gain.mT], -2) * scale.unsqueeze(-1))[:count]
-        carried = _running_products((steps.retained @ F).mT[later[:-1]])
-        carried = torch.cat([leaving[None], leaving @ carried])
-        C = torch.cat([C, (carried @ (F.mT @ of_r * scale.unsqueeze(-2))[later]).flatten(0, 1)])
-    part = {"Q": slice(n), "R": slice(n, None)}
-    rows = [[_traces(C[..., part[a], part[b]], ways[a], ways[b]) for b in ways] for a in ways]
+    C = [(torch.cat([of_r, torch.cat([M.mT, smoothed.D], -1)], -2)[:count] * outer(scale[:count])) / 2**0.5]
+    carried = (torch.cat([steps.retained.mT, -steps.gain.mT], -2) * scale.unsqueeze(-1))[:count]
+    onward, arriving = (steps.retained @ F).mT, F.mT @ of_r * scale.unsqueeze(-2)
+    for later in (slice(k, k + count) for k in range(1, lag + 1)):
+        C.append(carried @ arriving[later])
+        carried = carried @ onward[later]
+    pairs, part = torch.cat(C), {"Q": slice(n), "R": slice(n, None)}
+    rows = [[_traces(pairs[..., part[a], part[b]], ways[a], ways[b]) for b in ways] for a in ways]
     return symmetric(torch.cat([torch.cat(row, -1) for row in rows], -2)) / count
-
-
-def _running_products(matrices: Tensor) -> Tensor:
-    """Return A₀, A₀ A₁, ... along the first axis. Doubling takes 7 calls for a lag of 100."""
-    for shift in (2**k for k in range(max(len(matrices) - 1, 0).bit_length())):
-        matrices = torch.cat([matrices[:shift], matrices[:-shift] @ matrices[shift:]])
-    return matrices
 
 
 def _traces(C: Tensor, left: Directions, right: Directions) -> Tensor:

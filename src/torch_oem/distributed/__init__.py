@@ -21,7 +21,7 @@ from torch_oem.filters.base import EnsembleFilter
 from torch_oem.fitting.loop import Loop
 from torch_oem.fitting.rows import Rows, Trace, for_runs
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Cycle, Forecast, Samples, Score, State, Statistic, StepLength
+from torch_oem.records import Cycle, Forecast, Linearization, Samples, Score, State, Statistic, StepLength
 
 __all__ = ["is_first", "pool_records", "spread_members"]
 
@@ -98,10 +98,10 @@ class _PooledStatistics(EStep):
     def flush(self) -> list[Statistic]:
         return _pooled(super().flush())
 
-    def _explained(self) -> Tensor:
+    def _memory(self, steps: Linearization) -> float:
         # The lagged E-step takes its lag from this, and all must release their statistics at the same cycles.
-        own = super()._explained()  # type: ignore[misc]
-        return gather(own.reshape(-1, own.shape[-1]), 0, "the choice of the lag")
+        own = steps.gain.new_tensor([super()._memory(steps)])  # type: ignore[misc]
+        return gather(own, 0, "the choice of the lag").max().item()
 
 
 def _extended(item: Any, mixin: type) -> Any:

@@ -4,9 +4,8 @@ import math
 import warnings
 
 import torch
-from torch import Tensor
 
-from torch_oem._linalg import diagonal
+from torch_oem._linalg import diagonal, identity, outer
 from torch_oem._status import FilterWarning
 from torch_oem.e_steps.base import EStep
 from torch_oem.e_steps.smoothing import smooth
@@ -17,6 +16,7 @@ SHORTEST_LAG, LONGEST_LAG = 3, 100
 # Released cycles stay in the window for a while, as a sample for choosing the lag and for standard errors.
 SAMPLE = 12
 LONGEST_STRETCH = 40 * 2**8
+FORGOTTEN, MOST_RUNS = 1e-4, 256
 
 
 def next_milestone(seen: int) -> int:
@@ -26,6 +26,13 @@ def next_milestone(seen: int) -> int:
         if seen < LONGEST_STRETCH
         else (seen // LONGEST_STRETCH + 1) * LONGEST_STRETCH
     )
+
+
+def some_runs(steps: Linearization) -> Linearization:
+    """Return the steps with one axis of runs, thinned evenly if they are many."""
+    runs = steps.gain.shape[1:-2]
+    stride = math.ceil(runs.numel() / MOST_RUNS)
+    return steps.map(lambda tensor: tensor.reshape(len(steps), -1, *tensor.shape[1 + len(runs) :])[:, ::stride])
 
 
 class LaggedSmoother(EStep):
@@ -98,9 +105,11 @@ class LaggedSmoother(EStep):
             return self.pending + cycles
         return self.lag + (cycles - to_next_pass) % (self._length - self.lag)
 
-    def _skip(self, cycles: int, window: Linearization) -> None:
-        """Take the window that a kernel left after so many cycles. It keeps no `Cycle` of them."""
-        self.pieces, self.pending = [window], self._pending_after(cycles)
+    def _skip(self, cycles: int, last: Linearization) -> None:
+        """Take the last of so many cycles from a kernel. It keeps no `Cycle` of them."""
+        self.pending = self._pending_after(cycles)
+        self.pieces = [last] if len(last) >= self.pending + SAMPLE else [*self.pieces, last] if cycles else self.pieces
+        self.pieces = [self._window] if self.pieces else []
         self.cycles = [*self.cycles, *[None] * min(cycles, self.pending)][-self.pending :] if self.pending else []
         self._count(cycles)
 
@@ -108,17 +117,23 @@ class LaggedSmoother(EStep):
         """Note that cycles have joined the window, none of them beyond the next milestone."""
         milestone, self.seen = next_milestone(self.seen), self.seen + cycles
         if self.adapts and self.seen == milestone:
-            # Cycles far ahead matter to a variance of which the data explain little.
-            explained = self._explained()
-            least = explained[explained > 0].min().item() if (explained > 0).any() else 1.0
-            self.lag = int(max(SHORTEST_LAG, min(1 / least, LONGEST_LAG, self.seen / 10)))
+            self.lag = int(max(SHORTEST_LAG, min(self._memory(self._window), LONGEST_LAG, self.seen / 10)))
 
-    def _explained(self) -> Tensor:
-        """Return (Q N)ᵢᵢ, the share of each variable's noise that the data account for; 0 for a fixed zero."""
-        steps = self._window
-        _, N = smooth(steps).per_usual_step(steps)
-        shares = diagonal(steps.Q @ N)[: max(1, len(steps) - self.lag)].mean(0)
-        return torch.where(diagonal(steps.Q[-1]) > 0, shares.clamp(min=1e-9), 0)
+    def _memory(self, steps: Linearization) -> float:
+        """Return the number of later cycles that matter to the most demanding of the runs."""
+        steps = some_runs(steps)
+        N = smooth(steps).N[: max(1, len(steps) - self.lag)]
+        scaled = N * outer(steps.noise_scale[: len(N)])
+        # (Q N)ᵢᵢ is the share of a noise that the data explain. Where it is small, cycles far ahead add to it.
+        shares = diagonal(steps.Q[: len(N)] @ scaled).mean(0).clamp(min=1e-9)
+        memory = torch.where(diagonal(steps.Q[-1]) > 0, 1 / shares, 0).max().item()
+        # A position's share is small too, but there the filter soon forgets, and nothing later can add to N.
+        N, carried = N.mean(0), identity(N.shape[-1], N)
+        for lag in range(1, int(min(memory, len(steps))) if memory > 2 * SHORTEST_LAG else 0):
+            carried = steps.tangent[lag] @ steps.retained[lag - 1] @ carried
+            if ((carried * (N @ carried)).sum(-2) < FORGOTTEN * diagonal(N)).all():
+                return lag
+        return memory
 
     def _oldest(self, count: int) -> list[Statistic]:
         steps, model = self._window[-self.pending :], self.filter.model

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -48,12 +49,15 @@ def pull_back(r: Tensor, N: Tensor, tangent: Tensor) -> tuple[Tensor, Tensor]:
 def _compiled(steps: Linearization, last_r: Tensor, last_N: Tensor) -> Smoothed:
     from torch_oem.kernels import backward
 
-    runs, (n, p) = last_r.shape[:-1], steps.gain.shape[-2:]
-    arrays = backward.Steps(**{name: kernels.by_run(tensor, runs) for name, tensor in vars(steps).items()})
-    r, N, u, D = (kernels.aligned(runs.numel(), len(steps), *shape) for shape in [(1, n), (n, n), (1, p), (p, p)])
-    r[:, -1], N[:, -1] = kernels.array(last_r, -1, 1, n), kernels.array(last_N, -1, n, n)
-    kernels.share(
-        lambda *part: backward.smooth(*part, arrays, r, N, u, D, backward.scratch(n, p)), len(r), 20 * n * N.size
+    layout, (n, p) = kernels.Layout(last_r.shape[:-1]), steps.gain.shape[-2:]
+    arrays = backward.Steps(*map(layout.series, vars(steps).values(), *zip(*backward.Steps.shapes(n, p), strict=True)))
+    later = kernels.array(last_r, 1, -1, 1, n), kernels.array(last_N, 1, -1, n, n)
+    r, N, u, D = found = tuple(
+        np.empty((len(steps), layout.units, rows, size)) for size in (n, p) for rows in (1, size)
     )
-    found = {"r": r[:, :, 0], "N": N, "u": u[:, :, 0], "D": D}
-    return Smoothed(**{name: kernels.by_cycle(array, runs) for name, array in found.items()})
+
+    def work(start: int, stop: int) -> None:
+        backward.smooth(start, stop, arrays, later, found, backward.Work.of(kernels.aligned, n, p))
+
+    kernels.share(work, layout.units, 20 * n * N.size)
+    return Smoothed(r=layout.tensor(r, n), N=layout.tensor(N, n, n), u=layout.tensor(u, p), D=layout.tensor(D, p, p))

@@ -1,5 +1,7 @@
 """The seam between the loop and the cycle's kernel: tensors to arrays, and back."""
 
+import enum
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +11,7 @@ from torch import Tensor
 
 from torch_oem import kernels
 from torch_oem._status import raise_on_failure
+from torch_oem.covariances import Pattern
 from torch_oem.e_steps import LaggedSmoother
 from torch_oem.e_steps.lagged import SAMPLE
 from torch_oem.filters import KalmanFilter, SquareRootFilter
@@ -21,8 +24,17 @@ from torch_oem.records import Linearization, State
 if TYPE_CHECKING:
     from torch_oem.fitting.loop import Loop
     from torch_oem.kernels.backward import Steps
-    from torch_oem.kernels.cycle import Chunk
+    from torch_oem.kernels.cycle import Chunk, Window
     from torch_oem.kernels.m_step import Noise
+
+# Wide matrices are a kernel of their own to compile, which a few runs would not repay. Large ones outgrow the cache.
+FEWEST_WIDE_RUNS, LARGEST_WIDE = 64, 12
+
+
+class Path(enum.IntEnum):
+    TORCH = 0
+    APART = 1  # the kernel, with a covariance for each run
+    ALIKE = 2  # the kernel, with one for all
 
 
 @dataclass
@@ -76,165 +88,160 @@ class Kernel:
                 model.forecaster() if isinstance(filter, SquareRootFilter) and filter.members > model.size else None
             )
         kernel = forecaster and cls(loop, forecaster, groups)
-        return kernel if kernel and (not whole or kernel.takes(rows).all()) else None
+        return kernel if kernel and (not whole or kernel.paths(rows).all()) else None
 
-    def takes(self, rows: Rows) -> Tensor:
-        """Tell which of the rows the kernel can run: a compiled forecast knows only the usual step."""
-        if rows.dt is None or self.loop.state.members is None:
-            return torch.ones(len(rows), dtype=torch.bool)
-        return (rows.dt == 1).reshape(len(rows), -1).all(1)
+    def paths(self, rows: Rows) -> Tensor:
+        """Return for each row the fastest `Path` that it allows."""
+        if self.loop.state.members is not None:
+            # A compiled forecast knows only the usual step.
+            usual = torch.ones(len(rows), 1) if rows.dt is None else rows.dt.unsqueeze(-1).flatten(1)
+            return torch.where((usual == 1).all(1), Path.APART, Path.TORCH)
+        if not self._are_alike(rows):
+            return torch.full((len(rows),), Path.APART)
+        gaps = rows.y.isnan().unsqueeze(1).flatten(1, -2)
+        return torch.where((gaps == gaps[:, :1]).flatten(1).all(1), Path.ALIKE, Path.APART)
 
     @torch.no_grad()
     def advance(self, rows: Rows, *, flush: bool = False, keep_steps: bool = False) -> Trace:
         """Run the rows. The kernel works on copies, so a failure leaves the loop as it was."""
-        from torch_oem.kernels.cycle import Window
-
         loop, state, cycles = self.loop, self.loop.state, len(rows)
-        runs, n = state.mean.shape[:-1], state.mean.shape[-1]
-        assert state.covariance is not None
-        mean, covariance = kernels.array(state.mean, -1, 1, n), kernels.array(state.covariance, -1, n, n)
-        chunk, Q, R = self._chunk(rows), self._noise("Q"), self._noise("R")
+        alike = self._are_alike(rows) and bool((self.paths(rows) == Path.ALIKE).all())
+        layout, n = kernels.Layout(state.mean.shape[:-1], alike), state.mean.shape[-1]
         e_step = loop.e_step if isinstance(loop.e_step, LaggedSmoother) else None
-        held = e_step._window if e_step and e_step.pieces else None
-        window = Window(0, 0, 0, 0, flush)
-        if e_step:
-            window = Window(len(held or ()), e_step.pending, e_step.lag, e_step._length, flush)
-        longest = max(window.length, window.pending + 1)
-        steps = self._ring(held, cycles if keep_steps else longest + SAMPLE if e_step else 1)
-
-        fields = self._call(mean, covariance, chunk, Q, R, window, steps, longest)
+        pending = e_step._pending_after(cycles) if e_step else 0
+        window = self._window(layout, cycles if keep_steps else min(cycles, pending + SAMPLE) if e_step else 0, flush)
+        chunk = self._chunk(rows, layout)
+        fields = self._call(layout, chunk, window)
         raise_on_failure(fields.pop("status"), state.index + 1)
 
-        loop.state = _moved_on(state, mean, covariance, cycles)
-        self.steps = _linearization(steps, runs, slice(None)) if keep_steps else None
+        mean, covariance = layout.tensor(chunk.mean, n)[0], layout.tensor(chunk.covariance, n, n)[0]
+        loop.state, self.steps = _moved_on(state, mean, covariance, cycles), _linearization(window.kept, layout)
         if e_step:
-            pending = e_step._pending_after(cycles)
-            self._store(Q, R, window.pending + cycles - (0 if flush else pending))
-            end = window.held + cycles
-            slots = np.arange(max(0, end - pending - SAMPLE), end) % steps.gain.shape[1]
-            e_step._skip(cycles, _linearization(steps, runs, slots))
+            self._store(chunk.noises, e_step.pending + cycles - (0 if flush else pending))
+            e_step._skip(cycles, self.steps)
         if loop.schedule:
             loop.schedule._skip(cycles)
         numbers = torch.arange(state.index, loop.state.index) + 1
         return Trace(cycle=numbers, step_size=torch.from_numpy(chunk.gamma[:-1]), **fields)
 
-    def _call(
-        self,
-        mean: np.ndarray,
-        covariance: np.ndarray,
-        chunk: "Chunk",
-        Q: "Noise",
-        R: "Noise",
-        window: Any,
-        steps: "Steps",
-        longest: int,
-    ) -> dict[str, Tensor]:
-        """Run the kernel, with the groups shared out among threads, and return its per-cycle arrays."""
-        from torch_oem.kernels import backward, cycle, m_step
+    def _call(self, layout: kernels.Layout, chunk: "Chunk", window: "Window") -> dict[str, Tensor]:
+        """Run the kernel, with the groups shared out among threads, and return what it found at each cycle."""
+        from torch_oem.kernels import backward, cycle, filtering, lanes
 
-        (p, n), shape = chunk.H.shape, chunk.y.shape[:2]
-        arrays = [np.empty((*shape, size)) for size in (n, n, p, p, n, p)]
-        out = cycle.Out._make([*arrays, np.empty(shape), np.zeros(shape, np.int8)])
-
-        def sums(noise: "Noise") -> m_step.Sums:
-            A, N = kernels.aligned(2, longest, *noise.matrix.shape[1:])
-            return m_step.Sums(A, N, np.empty((4, noise.labels.max() + 1)))
+        (cycles, count, k, p), (_, m, n) = chunk.y.shape, chunk.frames.shape
+        shapes = [(k, n), (1, n), (k, p), (1, p), (k, 1), (k, 1)]
+        out = filtering.Out(*(np.empty((cycles, count, *shape)) for shape in shapes))
+        is_wide = not m and count >= FEWEST_WIDE_RUNS and max(n, p) <= LARGEST_WIDE
+        empty, units = (lanes.wide, math.ceil(count / kernels.LANES)) if is_wide else (kernels.aligned, count)
 
         def work(start: int, stop: int) -> None:
-            scratch = sums(Q), sums(R), backward.scratch(n, p, chunk.frames.shape[1])
-            cycle.advance(start, stop, mean, covariance, chunk, self.forecaster, Q, R, window, steps, out, *scratch)
+            memory = cycle.Memory.of(empty, chunk, window, 1 if self.groups else units)
+            forecaster = None if is_wide else self.forecaster
+            cycle.advance(start, stop, chunk, forecaster, window, out, memory, backward.Work.of(empty, n, p, k, m))
 
         operations = 80 * max(n, p, 6) ** 3 + 16 * chunk.frames.size * self.forecaster.steps
-        kernels.share(work, len(Q.matrix), out.status.size * operations)
-        return {name: kernels.by_cycle(array, self.loop.state.mean.shape[:-1]) for name, array in out._asdict().items()}
+        kernels.share(work, units if self.groups else 1, cycles * count * operations)
+        found = out._asdict() | {"Q_variances": chunk.noises[0].variances, "R_variances": chunk.noises[1].variances}
+        scalars = {name: layout.tensor(found.pop(name)) for name in ("log_likelihood", "status")}
+        vectors = {name: layout.tensor(series, series.shape[-1]) for name, series in found.items()}
+        return scalars | {name: vector.expand(cycles, *vector.shape[1:]) for name, vector in vectors.items()}
 
-    def _chunk(self, rows: Rows) -> "Chunk":
+    def _are_alike(self, rows: Rows) -> bool:
+        """Tell whether the runs still have one covariance, broadcast over all, which only gaps could set apart."""
+        state, model = self.loop.state, self.loop.filter.model
+        assert state.covariance is not None
+        is_broadcast = state.covariance.ndim > 2 and not any(state.covariance.stride()[:-2]) and state.members is None
+        return is_broadcast and not (model.Q.batch_shape or model.R.batch_shape or self._differ(rows))
+
+    def _differ(self, rows: Rows) -> bool:
+        """Tell whether step lengths or biases give each run a transition of its own."""
+        bias = self.loop.filter.model.bias
+        return (rows.dt is not None and rows.dt.ndim > 1) or (bias is not None and bias.ndim > 1)
+
+    def _chunk(self, rows: Rows, layout: kernels.Layout) -> "Chunk":
         from torch_oem.kernels.cycle import Chunk
+        from torch_oem.kernels.filtering import Coefficients
 
         model, state, schedule = self.loop.filter.model, self.loop.state, self.loop.schedule
-        runs, n = state.mean.shape[:-1], model.size
-        H, offset = model._coefficients(model.observe, ())
-        # One transition serves all cycles and runs, unless step lengths or biases set them apart.
-        dt = None if rows.dt is None or (rows.dt == 1).all() else rows.dt
-        apart = (
-            runs if (dt is not None and dt.ndim > 1) or (model.bias is not None and model.bias.ndim > 1) else runs[:0]
-        )
-        dt = None if dt is None else for_runs(dt, apart)
-        lead = (1 if dt is None else len(dt), *apart)
+        runs, n, p = layout.runs, model.size, model.R.size
+        assert state.covariance is not None
+        H, observation_offset = model._coefficients(model.observe, ())
+        # One transition serves all cycles and runs, where it can.
+        rows = replace(rows, dt=None) if rows.dt is not None and (rows.dt == 1).all() else rows
+        apart = runs if self._differ(rows) else runs[:0]
+        dt = None if rows.dt is None else for_runs(rows.dt, apart)
         if state.members is None:
-            F, shift = model._coefficients(lambda x: model.propagate(x, dt), lead)
+            F, offset = model._coefficients(lambda x: model.propagate(x, dt), (1 if dt is None else len(dt), *apart))
             frames = np.empty((2, 0, n))
         else:
-            F, shift = torch.empty(1, n, n, dtype=H.dtype), torch.empty(1, n, dtype=H.dtype)
+            F, offset = H.new_empty(1, n, n), H.new_empty(1, n)
             frame = state.memory["frame"][(0,) * len(runs)].numpy()
             frames = np.ascontiguousarray([frame, -frame])
-        transitions, offsets, scales = (
-            kernels.by_run(part, apart) for part in (F, shift, model.noise_scale(dt).expand_as(shift))
+        of_H = (kernels.array(part, 1, 1, *part.shape) for part in (H, H.T, observation_offset[None]))
+        of_F = map(
+            kernels.Layout(apart).series, (F, offset, model.noise_scale(dt).expand_as(offset)), (n, 1, 1), (n,) * 3
         )
+        shares = [1.0] if self.groups else [*[1 / layout.units] * layout.units, 0.0]
         return Chunk(
-            kernels.by_run(rows.across(runs) - offset, runs)[:, :, 0].reshape(runs.numel(), len(rows), model.R.size),
-            kernels.array(H),
-            kernels.array(H.T),
-            transitions,
-            offsets,
-            scales,
+            layout.series(rows.across(runs), layout.rows, p),
+            Coefficients(*of_H, *of_F),
+            layout.series(state.mean[None], layout.rows, n).copy(),
+            layout.series(state.covariance[None], n, n).copy(),
+            (self._noise("Q", len(rows)), self._noise("R", len(rows))),
+            np.reshape(shares, (1, -1, 1, 1)),
             frames,
             schedule._after(np.arange(len(rows) + 1.0)) if schedule else np.zeros(len(rows) + 1),
         )
 
-    def _noise(self, name: str) -> "Noise":
+    def _noise(self, name: str, cycles: int) -> "Noise":
         from torch_oem.kernels.m_step import Noise
 
         covariance, em = getattr(self.loop.filter.model, name), self.loop.em
         n, unrounded = covariance.size, self.loop.unrounded.get(name)
         matrix = unrounded[1] if unrounded and torch.equal(unrounded[0], covariance.raw) else covariance.matrix
-        matrices = kernels.array(matrix.expand(*self.groups, n, n), -1, n, n)
-        if em is None or covariance.raw not in em.state:
-            nothing = np.zeros((1, 1))
-            return Noise(matrices, matrices, nothing, nothing.astype(np.int64), nothing, nothing, -1)
-        state = em.state[covariance.raw]
-        average, floor = kernels.array(state.get("average", matrix), -1, n, n), kernels.array(state["floor"], -1, n)
-        labels, shape, weight = map(kernels.array, covariance.pattern())
-        return Noise(matrices, average, floor, labels, shape, weight, state["updates"])
+        matrix = matrix.expand(*self.groups, n, n) if covariance.batch_shape else matrix
+        state = em.state.get(covariance.raw, {}) if em else {}
+        parts = matrix, state.get("average", matrix), state.get("floor", matrix[..., 0]).unsqueeze(-2)
+        stored = tuple(kernels.array(part, 1, -1, *part.shape[-2:]) for part in parts)
+        pattern = covariance.pattern() if state else Pattern.tying(torch.zeros(1, 1, dtype=torch.long), matrix)
+        variances = np.empty((cycles if state else 1, *stored[2].shape[1:]))
+        return Noise(stored, tuple(map(kernels.array, pattern)), state.get("updates", -1), variances)
 
-    def _store(self, Q: "Noise", R: "Noise", updates: int) -> None:
-        for name, noise in {"Q": Q, "R": R}.items():
+    def _store(self, noises: tuple["Noise", "Noise"], updates: int) -> None:
+        for name, noise in zip("QR", noises, strict=True):
             if noise.updates >= 0 and updates:
                 covariance = getattr(self.loop.filter.model, name)
-                matrix, average = (torch.from_numpy(a).reshape(*self.groups, *a.shape[1:]) for a in noise[:2])
+                matrix, average = (torch.from_numpy(a).reshape(*self.groups, *a.shape[2:]) for a in noise.stored[:2])
                 covariance.fit(matrix)
                 self.loop.unrounded[name] = [covariance.raw.detach().clone(), matrix]
                 assert self.loop.em is not None
                 self.loop.em.state[covariance.raw].update(average=average, updates=noise.updates + updates)
 
-    def _ring(self, held: Linearization | None, slots: int) -> "Steps":
+    def _window(self, layout: kernels.Layout, kept: int, flush: bool) -> "Window":
         from torch_oem.kernels.backward import Steps
+        from torch_oem.kernels.cycle import Window
 
-        runs, n, p = self.loop.state.mean.shape[:-1], self.loop.filter.model.size, self.loop.filter.model.R.size
-        shapes = [(1, p), (p, p), (n, p), (p, n), (n, n), (n, n), (n, n), (n, n), (p, p), (1, n)]
-        steps = Steps(*(kernels.aligned(runs.numel(), slots, *shape) for shape in shapes))
-        for name, tensor in vars(held).items() if held else ():
-            getattr(steps, name)[:, : len(tensor)] = kernels.by_run(tensor, runs)
-        return steps
+        model, e_step = self.loop.filter.model, self.loop.e_step
+        shapes = Steps.shapes(model.size, model.R.size, layout.rows)
+        pending, room = (Steps(*(np.empty((cycles, layout.units, *shape)) for shape in shapes)) for cycles in (0, kept))
+        if not (self.loop.em and isinstance(e_step, LaggedSmoother)):
+            return Window(pending, room, 0, 0, flush)
+        if e_step.pending:
+            pending = Steps(
+                *map(layout.series, vars(e_step._window[-e_step.pending :]).values(), *zip(*shapes, strict=True))
+            )
+        return Window(pending, room, e_step.lag, e_step._length, flush)
 
 
-def _moved_on(state: State, mean: np.ndarray, covariance: np.ndarray, cycles: int) -> State:
-    state = replace(
-        state,
-        mean=torch.from_numpy(mean).reshape(state.mean.shape),
-        covariance=torch.from_numpy(covariance).reshape(*state.mean.shape, -1),
-        index=state.index + cycles,
-    )
+def _linearization(steps: "Steps", layout: kernels.Layout) -> Linearization:
+    vectors = ("weighted_innovation", "noise_scale")
+    fields = steps._asdict().items()
+    return Linearization(**{name: layout.tensor(part, *part.shape[2 + (name in vectors) :]) for name, part in fields})
+
+
+def _moved_on(state: State, mean: Tensor, covariance: Tensor, cycles: int) -> State:
+    state = replace(state, mean=mean, covariance=covariance, index=state.index + cycles)
     if state.members is None:
         return state
     state = replace(state, memory={"frame": state.memory["frame"] * (-1) ** cycles})
     return replace(state, members=lay_out(state))
-
-
-def _linearization(steps: "Steps", runs: torch.Size, slots: Any) -> Linearization:
-    def cycles(array: np.ndarray) -> Tensor:
-        return kernels.by_cycle(array[:, slots] if isinstance(slots, slice) else array.take(slots, 1), runs)
-
-    fields = {name: cycles(array) for name, array in steps._asdict().items()}
-    vectors = {name: fields[name].squeeze(-2) for name in ("weighted_innovation", "noise_scale")}
-    return Linearization(**fields | vectors)

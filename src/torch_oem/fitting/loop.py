@@ -145,12 +145,12 @@ class Loop:
             seen, window = state.index, 0
         limit = next_milestone(seen) - seen
         if self._kernel and not self.advance_shared:
+            # The window is copied in and out, which must stay a small part of the work.
+            paths = self._kernel.paths(rows[: min(max(int(length), 16 * window, 1), limit)])
             # Each cycle takes the same path, and so the same rounding, wherever the chunks end.
-            compilable = self._kernel.takes(rows[:limit])
-            limit = int((compilable == compilable[0]).cumprod(0).sum())
-            if compilable[0]:
-                # The window is copied in and out, which must stay a small part of the work.
-                return self._kernel.advance, min(max(int(length), 16 * window, 1), limit)
+            limit = int((paths == paths[0]).cumprod(0).sum())
+            if paths[0] != compiled.Path.TORCH:
+                return self._kernel.advance, limit
         advance = functools.partial(self.advance_shared, self) if self.advance_shared else self._advance
         return advance, max(1, min(int(length), LONGEST_TORCH_CHUNK, limit))
 

@@ -37,7 +37,7 @@ class Pass:
             self.summary = summarise(self.summary, chunk, trace)
             cycles, sampled = self.summary.cycles, self.information.cycles if self.information else 60
             if cycles == next_milestone(cycles - 1) and cycles > 1.3 * sampled:
-                self.information = self._sampled()
+                self.information = self._sampled(is_last=False)
             yield chunk, trace
 
     def errors(self) -> errors.Errors | None:
@@ -48,7 +48,7 @@ class Pass:
         cycles = self.summary.cycles / (errors.PRICE_OF_AVERAGING if self.loop.em else 1)
         return errors.from_information(sampled, covariances, cycles, self.summary.counts / self.summary.cycles)
 
-    def _sampled(self) -> information.Information | None:
+    def _sampled(self, is_last: bool = True) -> information.Information | None:
         if not isinstance(self.loop.e_step, LaggedSmoother):
             return None
-        return information.sample(self.information, self.loop.e_step, self.names, 2 if self.loop.em else 1)
+        return information.sample(self.information, self.loop.e_step, self.names, 2 if self.loop.em else 1, is_last)

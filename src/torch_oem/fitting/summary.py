@@ -1,6 +1,7 @@
 """What a pass remembers of its cycles, in bounded memory."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -71,31 +72,25 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
     runs, y = trace.mean.shape[1:-1], rows.y
     most = max(16, min(MOST_CYCLES, int(MOST_NUMBERS // (trace.mean[0].numel() + trace.innovation[0].numel()))))
     present = torch.ones(len(rows), dtype=torch.bool, device=y.device) if rows.present is None else rows.present
-    errors = (
-        trace.log_likelihood * 0
-        if rows.truth is None
-        else (trace.mean - for_runs(rows.truth, runs, 1)).square().mean(-1)
-    )
-    errors = _running_sum(errors, before.squared_error if before else None)
+    errors = y.new_zeros((), dtype=torch.float64).expand_as(trace.log_likelihood)
+    if rows.truth is not None:
+        errors = (trace.mean - for_runs(rows.truth, runs, 1)).square_().mean(-1)
+        errors = _running_sum(errors, before.squared_error if before else 0)
     history = History(
         cycle=trace.cycle, Q_variances=trace.Q_variances, R_variances=trace.R_variances, squared_error=errors
     )
     cycles = int(trace.cycle[-1])
     stride = 2 ** ((cycles - 1) // most).bit_length()
     history = history[-int(trace.cycle[0]) % stride :: stride]
-    last = for_runs(present, runs).cumsum(0).argmax(0)
-    settled = trace.cycle.to(y.device) > FIRST_GUESS_CYCLES
+    last = present.cumsum(0).argmax(0).expand(runs)
+    surprises = trace.innovation_variance.rsqrt().mul_(trace.innovation).nan_to_num_().abs_()
+    surprises[: max(0, FIRST_GUESS_CYCLES + len(rows) - cycles)] = 0
     new = Summary(
         cycles=cycles,
         rows=int(present.sum()),
-        missing=int((y.isnan().sum(-1) * for_runs(present, y.shape[1:-1])).sum()),
-        counts=y.isfinite().sum(0),
-        lowest=y.nan_to_num(torch.inf).amin(0),
-        highest=y.nan_to_num(-torch.inf).amax(0),
-        largest_innovation=(trace.standardised_innovation.nan_to_num().abs() * for_runs(settled, runs)[..., None]).amax(
-            0
-        ),
-        log_likelihood=_running_sum(trace.log_likelihood, before.log_likelihood if before else None)[-1].clone(),
+        **_of_values(y, present),
+        largest_innovation=surprises.amax(0),
+        log_likelihood=_running_sum(trace.log_likelihood, before.log_likelihood if before else 0)[-1].clone(),
         squared_error=errors[-1].clone(),
         last_state=trace.mean.take_along_dim(last[None, ..., None], 0)[0],
         history=history.map(Tensor.clone),
@@ -121,10 +116,21 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
     )
 
 
-def _running_sum(terms: Tensor, start: Tensor | None) -> Tensor:
+def _of_values(y: Tensor, present: Tensor) -> dict[str, Any]:
+    lowest, highest = y.amin(0), y.amax(0)
+    counts, missing = torch.full_like(lowest, len(y), dtype=torch.long), y.new_zeros(())
+    if lowest.isnan().any():
+        gaps = y.isnan()
+        lowest, highest = y.nan_to_num(torch.inf).amin(0), y.nan_to_num(-torch.inf).amax(0)
+        counts, missing = counts - gaps.sum(0), (gaps & for_runs(present, y.shape[1:-1])[..., None]).count_nonzero()
+    return {"missing": int(missing), "counts": counts, "lowest": lowest, "highest": highest}
+
+
+def _running_sum(terms: Tensor, start: Tensor | float) -> Tensor:
     """Add term by term in double precision, which rounds in the same way wherever the chunks end."""
-    terms = terms.double()
-    return terms.cumsum(0) if start is None else torch.cat([start[None], terms]).cumsum(0)[1:]
+    terms = terms.to(torch.float64, copy=True)
+    terms[0] += start
+    return terms.cumsum_(0)
 
 
 def _outliers(rows: Rows, trace: Trace) -> Outliers | None:

@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from torch.autograd import forward_ad
 
 from torch_oem._linalg import on_host
 
+LANES = 8  # the doubles that a kernel takes at once
 # Above this many variables, torch's own matrix products are the faster ones.
 LARGEST_DENSE = 160
 # Starting a thread costs about as much as this many floating-point operations.
@@ -45,16 +47,33 @@ def aligned(*shape: int) -> np.ndarray:
     return buffer[-(buffer.ctypes.data // 8) % boundary :][:size].reshape(shape)
 
 
-def by_run(series: Tensor, runs: torch.Size) -> np.ndarray:
-    """Lay out (cycles, *runs, ...) as kernels want it, (runs, cycles, rows, columns), without a copy if possible."""
-    array = series.detach().numpy()
-    event = (1, *array.shape[1 + len(runs) :])[-2:]
-    return np.require(array.reshape(len(array), runs.numel(), *event).swapaxes(0, 1), requirements=["C", "W"])
+class Layout(NamedTuple):
+    """Between tensors (cycles, *runs, ...) and the kernels' series, of shape (cycles, runs, rows, columns).
 
+    If the runs are `alike`, a series has one: it holds their common matrix once, or their vectors as its rows.
+    """
 
-def by_cycle(array: np.ndarray, runs: torch.Size) -> Tensor:
-    """View (runs, cycles, ...) as (cycles, *runs, ...)."""
-    return torch.from_numpy(array.swapaxes(0, 1).reshape(array.shape[1], *runs, *array.shape[2:]))
+    runs: torch.Size
+    alike: bool = False
+
+    @property
+    def units(self) -> int:
+        return 1 if self.alike else self.runs.numel()
+
+    @property
+    def rows(self) -> int:
+        return self.runs.numel() // self.units
+
+    def series(self, tensor: Tensor, rows: int, columns: int) -> np.ndarray:
+        """Return the series, without a copy if possible."""
+        size = tensor.shape[1 + len(self.runs) :].numel()
+        needed = tensor.detach().reshape(len(tensor), self.runs.numel(), size)[:, : self.units * rows * columns // size]
+        return np.require(needed.contiguous().numpy(), requirements="W").reshape(len(tensor), self.units, rows, columns)
+
+    def tensor(self, series: np.ndarray, *shape: int) -> Tensor:
+        """View a series with each run's entry in this shape."""
+        held = torch.from_numpy(series).view(len(series), math.prod(series.shape[1:]) // math.prod(shape), *shape)
+        return held.expand(-1, self.runs.numel(), *shape).view(len(series), *self.runs, *shape)
 
 
 def share(work: Callable[[int, int], object], count: int, operations: float) -> None:

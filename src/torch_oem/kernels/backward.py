@@ -1,16 +1,16 @@
 """The backward pass: the twin of `e_steps.smoothing.smooth`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from numpy import ndarray
 
-from torch_oem.kernels import aligned
+from torch_oem.kernels.compiling import dense_entry, inner
 from torch_oem.kernels.dense import add, copy, multiply, sandwich
-from torch_oem.kernels.lanes import entry, inner
 
 
 class Steps(NamedTuple):
-    """The fields of `records.Linearization`, as rings of shape (runs, slots, rows, columns)."""
+    """The fields of `records.Linearization`, each of shape (cycles, runs, rows, columns)."""
 
     weighted_innovation: ndarray
     precision: ndarray
@@ -23,59 +23,63 @@ class Steps(NamedTuple):
     R: ndarray
     noise_scale: ndarray
 
+    @staticmethod
+    def shapes(n: int, p: int, k: int = 1) -> list[tuple[int, int]]:
+        return [(k, p), (p, p), (n, p), (p, n), (n, n), (n, n), (n, n), (n, n), (p, p), (1, n)]
+
 
 class Work(NamedTuple):
-    """Scratch matrices, named by their shape, for one thread."""
+    """Scratch matrices for one thread, named by their shape: k vectors that share a covariance, and m members."""
 
     n: ndarray
     p: ndarray
+    k: ndarray
+    kn: ndarray
+    kp: ndarray
     nn: ndarray
     pp: ndarray
     pn: ndarray
     np: ndarray
     mn: ndarray
 
-
-def scratch(n: int, p: int, m: int = 0) -> Work:
-    return Work(*(aligned(5, *shape) for shape in [(1, n), (1, p), (n, n), (p, p), (p, n), (n, p), (m, n)]))
+    @classmethod
+    def of(cls, empty: Callable[..., ndarray], n: int, p: int, k: int = 1, m: int = 0) -> "Work":
+        shapes = [(1, n), (1, p), (1, k), (k, n), (k, p), (n, n), (p, p), (p, n), (n, p), (m, n)]
+        return cls(*(empty(5, *shape) for shape in shapes))
 
 
 @inner
 def observation_score(
-    u: ndarray, D: ndarray, r: ndarray, N: ndarray, steps: Steps, run: int, slot: int, work: Work
+    u: ndarray, D: ndarray, r: ndarray, N: ndarray, steps: Steps, t: int, run: int, work: Work
 ) -> None:
-    """Set a cycle's u and D from the r and N that later cycles left."""
-    copy(u, steps.weighted_innovation[run, slot])
-    multiply(u, r, steps.gain[run, slot], -1.0, 1.0)
-    copy(D, steps.precision[run, slot])
-    sandwich(D, N, steps.gain[run, slot], work.np[0], 1.0)
+    """Set a cycle's u and D from the r and N, pulled back, that later cycles left."""
+    copy(u, steps.weighted_innovation[t, run])
+    multiply(u, r, steps.gain[t, run], -1.0, 1.0)
+    copy(D, steps.precision[t, run])
+    sandwich(D, N, steps.gain[t, run], work.np[0], 1.0)
 
 
 @inner
-def absorb(r: ndarray, N: ndarray, steps: Steps, run: int, slot: int, work: Work) -> None:
+def pull_back(earlier_r: ndarray, earlier_N: ndarray, r: ndarray, N: ndarray, through: ndarray, work: Work) -> None:
+    multiply(earlier_r, r, through, 1.0, 0.0)
+    sandwich(earlier_N, N, through, work.nn[0], 0.0)
+
+
+@inner
+def absorb(r: ndarray, N: ndarray, steps: Steps, t: int, run: int) -> None:
     """Add a cycle's own observation to r and N."""
-    multiply(work.n[0], r, steps.retained[run, slot], 1.0, 0.0)
-    multiply(work.n[0], steps.weighted_innovation[run, slot], steps.operator[run, slot], 1.0, 1.0)
-    copy(r, work.n[0])
-    sandwich(N, N, steps.retained[run, slot], work.nn[0], 0.0)
-    add(N, steps.information[run, slot], 1.0, 1.0)
+    multiply(r, steps.weighted_innovation[t, run], steps.operator[t, run], 1.0, 1.0)
+    add(N, steps.information[t, run], 1.0, 1.0)
 
 
-@inner
-def pull_back(r: ndarray, N: ndarray, F: ndarray, work: Work) -> None:
-    multiply(work.n[0], r, F, 1.0, 0.0)
-    copy(r, work.n[0])
-    sandwich(N, N, F, work.nn[0], 0.0)
-
-
-@entry
-def smooth(start: int, stop: int, steps: Steps, r: ndarray, N: ndarray, u: ndarray, D: ndarray, work: Work) -> None:
-    """Fill r, N, u and D for every cycle. On entry, the last r and N hold what cycles beyond the steps left."""
+@dense_entry
+def smooth(start: int, stop: int, steps: Steps, later: tuple, found: tuple, work: Work) -> None:
+    """Fill r, N, u and D for every cycle. `later` is the r and N that cycles beyond the steps left, and is used up."""
+    r, N, u, D = found
     for run in range(start, stop):
-        for t in range(r.shape[1] - 1, -1, -1):
-            observation_score(u[run, t], D[run, t], r[run, t], N[run, t], steps, run, t, work)
-            absorb(r[run, t], N[run, t], steps, run, t, work)
-            if t:
-                copy(r[run, t - 1], r[run, t])
-                copy(N[run, t - 1], N[run, t])
-                pull_back(r[run, t - 1], N[run, t - 1], steps.tangent[run, t], work)
+        later_r, later_N = later[0][0, run], later[1][0, run]
+        for t in range(len(r) - 1, -1, -1):
+            observation_score(u[t, run], D[t, run], later_r, later_N, steps, t, run, work)
+            pull_back(r[t, run], N[t, run], later_r, later_N, steps.retained[t, run], work)
+            absorb(r[t, run], N[t, run], steps, t, run)
+            pull_back(later_r, later_N, r[t, run], N[t, run], steps.tangent[t, run], work)

@@ -1,236 +1,155 @@
-"""Many cycles in one call: the twin of the Kalman or square-root filter, the lagged E-step and `OnlineEM`."""
+"""Many cycles in one call: the filter, the twin of the lagged E-step, and the M-step.
 
-import math
+A unit is what the arithmetic takes at once: one run, eight in the lanes of wide matrices, or any number that have one
+covariance, as the rows of every vector. A group is the units that share an estimated Q and R, or else one unit.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from numpy import ndarray
 
-from torch_oem._linalg import PIVOT_ROUNDINGS
-from torch_oem._status import Status
 from torch_oem.kernels.backward import Steps, Work, absorb, observation_score, pull_back
-from torch_oem.kernels.dense import add, average, copy, mirror, multiply, rescale, sandwich, shift, transpose, whiten
-from torch_oem.kernels.forecast import Forecaster
-from torch_oem.kernels.lanes import entry, inner
-from torch_oem.kernels.m_step import Noise, Sums, collect, update
+from torch_oem.kernels.compiling import dense_entry, inner, spliced
+from torch_oem.kernels.dense import copy, diagonal, multiply, read, rescale, write
+from torch_oem.kernels.filtering import Coefficients, Out, analyse, forecast_ensemble, forecast_linear
+from torch_oem.kernels.lanes import by_lane
+from torch_oem.kernels.m_step import Moving, Noise, collect, update
 
 
 class Chunk(NamedTuple):
-    """The rows and the model. A leading axis of length 1 serves every run or cycle."""
+    """The rows, the model and the state, as series of shape (cycles, runs, rows, columns)."""
 
-    y: ndarray  # (runs, cycles, p), less the observation operator's offset
-    H: ndarray  # (p, n)
-    Ht: ndarray
-    F: ndarray  # (runs, cycles, n, n), for the Kalman filter
-    offset: ndarray  # (runs, cycles, 1, n)
-    noise_scale: ndarray  # (runs, cycles, 1, n)
+    y: ndarray
+    model: Coefficients
+    mean: ndarray  # before the chunk, and then after it
+    covariance: ndarray
+    noises: tuple[Noise, Noise]  # Q and R
+    shares: ndarray  # of each run in its group, and then 0 for the lanes beyond the last
     frames: ndarray  # (2, m, n): the ensemble's frame and its mirror image; m is 0 for the Kalman filter
     gamma: ndarray  # (cycles + 1,)
 
 
 class Window(NamedTuple):
-    held: int  # slots of the ring that earlier cycles fill
-    pending: int  # of those, the ones that have given no statistic yet
+    pending: Steps  # the earlier cycles that have given no statistic yet
+    kept: Steps  # room for the chunk's last cycles
     lag: int
     length: int  # the pending count at which a backward pass runs
     flush: bool  # release what is pending after the last row
 
 
-class Out(NamedTuple):
-    """The fields of `fitting.rows.Trace`, of shape (runs, cycles, ...), and the status."""
+class Memory(NamedTuple):
+    """What one thread holds of the group that it is running."""
 
-    mean: ndarray
-    variance: ndarray
-    innovation: ndarray
-    innovation_variance: ndarray
-    Q_variances: ndarray
-    R_variances: ndarray
-    log_likelihood: ndarray
-    status: ndarray
+    mean: ndarray  # (units, k, n)
+    covariance: ndarray
+    ring: Steps  # of shape (slots, units, rows, columns)
+    onward: ndarray  # the next cycle's F times this one's I - G H, which halves the work of each step back
+    model: Coefficients
+    moving: tuple[Moving, Moving]  # Q and R
+    share: ndarray
 
-
-@inner
-def _forecast_ensemble(mean: ndarray, P: ndarray, F: ndarray, frame: ndarray, forecaster: Any, work: Work) -> None:
-    members, anomalies, root, whitener, cross = work.mn[0], work.mn[1], work.nn[0], work.nn[1], work.nn[2]
-    m, n = members.shape
-    whiten(root, whitener, P, PIVOT_ROUNDINGS)
-    multiply(anomalies, frame, root, 1.0, 0.0)
-    shift(members, anomalies, 1.0, mean)
-    forecaster.function(members.ctypes.data, m, n, forecaster.constants.ctypes.data, forecaster.steps, forecaster.step)
-    average(mean, members)
-    shift(anomalies, members, -1.0, mean)
-    multiply(P, anomalies.T, anomalies, 1 / (m - 1), 0.0)
-    multiply(cross, anomalies.T, frame, 1 / (m - 1), 0.0)
-    multiply(F, cross, whitener, 1.0, 0.0)
+    @classmethod
+    def of(cls, empty: Callable[..., ndarray], chunk: Chunk, window: Window, units: int) -> "Memory":
+        (k, n), p, slots = chunk.mean.shape[2:], chunk.y.shape[3], max(window.length, len(window.pending.gain) + 1)
+        ring = Steps(*(empty(slots, units, *shape) for shape in Steps.shapes(n, p, k)))
+        model = Coefficients(*(empty(*series.shape[2:]) for series in chunk.model))
+        Q, R = (Moving.of(empty, noise, used) for noise, used in zip(chunk.noises, (ring.Q, ring.R), strict=True))
+        return cls(empty(units, k, n), empty(units, n, n), ring, empty(slots, units, n, n), model, (Q, R), empty(1, 1))
 
 
-@inner
-def _forecast_linear(mean: ndarray, P: ndarray, F: ndarray, offset: ndarray, work: Work) -> None:
-    transpose(work.nn[0], F)
-    copy(work.n[0], mean)
-    copy(mean, offset)
-    multiply(mean, work.n[0], work.nn[0], 1.0, 1.0)
-    sandwich(P, P, work.nn[0], work.nn[1], 0.0)
-
-
-@inner
-def _analyse(
-    mean: ndarray, P: ndarray, chunk: Chunk, steps: Steps, out: Out, run: int, t: int, slot: int, work: Work
-) -> int:
-    y, H, R, precision = chunk.y[run, t], chunk.H, steps.R[run, slot], steps.precision[run, slot]
-    d, S, root, half, HP, Gt, Tt = work.p[0], work.pp[0], work.pp[1], work.pp[2], work.pn[0], work.pn[1], work.nn[0]
-    p, n = H.shape
-    multiply(d, mean, chunk.Ht, 1.0, 0.0)
-    multiply(HP, H, P, 1.0, 0.0)
-    copy(S, R)
-    multiply(S, HP, chunk.Ht, 1.0, 1.0)
-    for i in range(p):
-        if math.isinf(y[i]):
-            return Status.INFINITE_OBSERVATION.value
-        out.innovation[run, t, i] = d[0, i] = y[i] - d[0, i]
-        out.innovation_variance[run, t, i] = S[i, i]
-        if math.isnan(y[i]):
-            for k in range(p):
-                S[i, k] = S[k, i] = 0.0  # a zero pivot, which gives S⁻¹ a zero row and column
-            d[0, i] = 0.0
-    whiten(root, half, S, 2.0)
-    multiply(precision, half.T, half, 1.0, 0.0)
-    weighted = steps.weighted_innovation[run, slot]
-    multiply(weighted, d, precision, 1.0, 0.0)
-    log_likelihood = 0.0
-    for i in range(p):
-        if not math.isnan(y[i]):
-            if half[i, i] == 0:
-                return Status.SINGULAR_INNOVATION.value
-            log_likelihood += math.log(half[i, i] / math.sqrt(2 * math.pi)) - d[0, i] * weighted[0, i] / 2
-
-    multiply(Gt, precision, HP, 1.0, 0.0)
-    multiply(mean, d, Gt, 1.0, 1.0)
-    multiply(Tt, H.T, Gt, -1.0, 0.0)
-    for i in range(n):
-        Tt[i, i] += 1.0
-    sandwich(P, P, Tt, work.nn[1], 0.0)
-    sandwich(P, R, Gt, HP, 1.0)
-    mirror(P)
-
-    transpose(steps.gain[run, slot], Gt)
-    transpose(steps.retained[run, slot], Tt)
-    copy(steps.operator[run, slot], H)
-    sandwich(steps.information[run, slot], precision, H, HP, 0.0)
-    total = out.log_likelihood[run, t] = log_likelihood
-    for i in range(n):
-        out.mean[run, t, i], out.variance[run, t, i] = mean[0, i], P[i, i]
-        total += mean[0, i] + P[i, i]
-    return Status.OK.value if math.isfinite(total) else Status.ANALYSIS_NOT_FINITE.value
-
-
-@inner
-def _cycle(
-    mean: ndarray,
-    P: ndarray,
-    chunk: Chunk,
-    forecaster: Forecaster,
-    steps: Steps,
-    out: Out,
-    run: int,
-    t: int,
-    slot: int,
-    work: Work,
-) -> int:
-    F, Q, scale = steps.tangent[run, slot], steps.Q[run, slot], steps.noise_scale[run, slot]
-    which, when = min(run, chunk.F.shape[0] - 1), min(t, chunk.F.shape[1] - 1)
-    if chunk.frames.shape[1]:
-        _forecast_ensemble(mean, P, F, chunk.frames[t % 2], forecaster, work)
+@spliced
+def _cycle(chunk: Chunk, forecaster: Any, out: Out, t: int, run: int, own: Memory, slot: tuple, work: Work) -> None:
+    mean, P, F = own.mean[slot[1]], own.covariance[slot[1]], own.ring.tangent[slot]
+    for field in range(len(own.model)):
+        if t == 0 or chunk.model[field].size > own.model[field].size:
+            read(own.model[field], chunk.model[field], t, run)
+    if forecaster is not None and chunk.frames.size:
+        forecast_ensemble(mean, P, F, chunk.frames[t % 2], forecaster, work)
     else:
-        copy(F, chunk.F[which, when])
-        _forecast_linear(mean, P, F, chunk.offset[which, when], work)
-    copy(scale, chunk.noise_scale[which, when])
-    add(P, rescale(work.nn[0], Q, scale), 1.0, 1.0)
-    for i in range(len(P)):
-        if not math.isfinite(mean[0, i] + P[i, i]):
-            return Status.FORECAST_NOT_FINITE.value
-    return _analyse(mean, P, chunk, steps, out, run, t, slot, work)
+        forecast_linear(mean, P, F, own.model, work)
+    copy(own.ring.Q[slot], own.moving[0].own[0])
+    copy(own.ring.R[slot], own.moving[1].own[0])
+    read(work.kp[0], chunk.y, t, run)
+    analyse(mean, P, own.model, own.ring, slot, out, t, run, work)
 
 
 @inner
-def _release(
-    steps: Steps, runs: Any, oldest: int, pending: int, count: int, of_Q: Sums, of_R: Sums, with_R: bool, work: Work
-) -> None:
-    """Go back over the pending cycles, and pool the scores of the oldest `count`."""
-    r, N, u, D, scaled_r, scaled_N = work.n[1], work.nn[1], work.p[0], work.pp[0], work.n[2], work.nn[2]
-    for run in runs:
-        share, keep = 1 / len(runs), 1.0 * (run > runs.start)
-        for j in range(pending - 1, -1, -1):
-            slot = (oldest + j) % steps.gain.shape[1]
-            newest = j == pending - 1
-            if j < count and with_R:
-                if newest:
-                    r[:], N[:] = 0.0, 0.0
-                observation_score(u, D, r, N, steps, run, slot, work)
-                collect(of_R, j, u, D, share, keep)
-            if newest:
-                multiply(r, steps.weighted_innovation[run, slot], steps.operator[run, slot], 1.0, 0.0)
-                copy(N, steps.information[run, slot])
-            else:
-                absorb(r, N, steps, run, slot, work)
-            if j < count:
-                scale = steps.noise_scale[run, slot]
+def _release(own: Memory, unit: int, oldest: int, pending: int, count: int, with_R: bool, work: Work) -> None:
+    """Go back over a unit's pending cycles, and add the scores of the oldest `count` to those of its group."""
+    ring, share, keep, slots = own.ring, own.share[0, 0], 1.0 * (unit > 0), len(own.onward)
+    r, spare_r, N, spare_N, u, D = work.kn[0], work.kn[1], work.nn[1], work.nn[2], work.kp[0], work.pp[0]
+    for j in range(pending - 1, -1, -1):
+        slot, is_newest = (oldest + j) % slots, j == pending - 1
+        if is_newest:
+            by_lane(r)[:], by_lane(N)[:], by_lane(spare_r)[:], by_lane(spare_N)[:] = 0.0, 0.0, 0.0, 0.0
+        if j < count and with_R:
+            if not is_newest:
+                pull_back(spare_r, spare_N, r, N, ring.tangent[(slot + 1) % slots, unit], work)
+            observation_score(u, D, spare_r, spare_N, ring, slot, unit, work)
+            collect(own.moving[1], j, u, D, share, keep)
+        if not is_newest:
+            pull_back(spare_r, N, r, N, own.onward[slot, unit], work)
+            r, spare_r = spare_r, r
+        absorb(r, N, ring, slot, unit)
+        if j < count:
+            scale = ring.noise_scale[slot, unit]
+            for row in range(len(r)):
                 for i in range(len(N)):
-                    scaled_r[0, i] = r[0, i] * scale[0, i]
-                collect(of_Q, j, scaled_r, rescale(scaled_N, N, scale), share, keep)
-            if j:
-                pull_back(r, N, steps.tangent[run, slot], work)
+                    spare_r[row, i] = r[row, i] * scale[0, i]
+            rescale(spare_N, N, scale)
+            collect(own.moving[0], j, spare_r, spare_N, share, keep)
 
 
-@entry
+@spliced
+def _run(first: int, chunk: Chunk, forecaster: Any, window: Window, out: Out, own: Memory, work: Work) -> None:
+    """Take the group that starts at run `first` through the pending cycles, at negative t, and then the chunk's."""
+    ring, width, slots, cycles = own.ring, by_lane(own.share).shape[1], len(own.onward), len(chunk.y)
+    held, first_kept = len(window.pending.gain), cycles - len(window.kept.gain)
+    pending, oldest = 0, 0  # counted from the first pending cycle
+    for t in range(-held, cycles + window.flush):
+        slot, pending = (held + t) % slots, pending + (t < cycles)
+        count = pending if t == cycles else pending - window.lag if t >= 0 and 0 < window.length <= pending else 0
+        for unit in range(len(own.mean)):
+            run = first + unit * width
+            if 0 <= t < cycles:
+                _cycle(chunk, forecaster, out, t, run, own, (slot, unit), work)
+            for field in range(len(ring) if t < 0 or first_kept <= t < cycles else 0):
+                if t < 0:
+                    read(ring[field][slot, unit], window.pending[field], held + t, run)
+                else:
+                    write(window.kept[field], t - first_kept, run, ring[field][slot, unit])
+            if window.length and pending > 1 and t < cycles:
+                multiply(own.onward[slot - 1, unit], ring.tangent[slot, unit], ring.retained[slot - 1, unit], 1.0, 0.0)
+            if count:
+                read(own.share, chunk.shares, 0, run)
+                _release(own, unit, oldest, pending, count, chunk.noises[1].updates >= 0, work)
+        for which in range(2):
+            noise, moving = chunk.noises[which], own.moving[which]
+            for j in range(count if noise.updates >= 0 else 0):
+                update(noise, moving, j, (oldest + j) % slots, noise.updates + oldest + j + 1, chunk.gamma[t])
+            if 0 <= t < min(cycles, len(noise.variances)):
+                write(noise.variances, t, first, diagonal(moving.work[0, :1], moving.own[0]))
+        pending, oldest = pending - count, oldest + count
+
+
+@dense_entry
 def advance(
-    start: int,
-    stop: int,
-    mean: ndarray,
-    covariance: ndarray,
-    chunk: Chunk,
-    forecaster: Forecaster,
-    Q: Noise,
-    R: Noise,
-    window: Window,
-    steps: Steps,
-    out: Out,
-    of_Q: Sums,
-    of_R: Sums,
-    work: Work,
+    start: int, stop: int, chunk: Chunk, forecaster: Any, window: Window, out: Out, own: Memory, work: Work
 ) -> None:
-    """Run groups `start` to `stop` over the chunk. A group is the runs that share Q and R; it ends at a failure."""
-    size, cycles, slots = len(mean) // len(Q.matrix), chunk.y.shape[1], steps.gain.shape[1]
-    for group in range(start, stop):
-        runs, pending, updates, failed = range(group * size, (group + 1) * size), window.pending, 0, 0
-        for t in range(cycles + window.flush):
-            if t < cycles:
-                slot = (window.held + t) % slots
-                for run in runs:
-                    copy(steps.Q[run, slot], Q.matrix[group])
-                    copy(steps.R[run, slot], R.matrix[group])
-                    out.status[run, t] = _cycle(
-                        mean[run], covariance[run], chunk, forecaster, steps, out, run, t, slot, work
-                    )
-                    failed |= out.status[run, t]
-                if failed:
-                    break
-                pending += 1
-            if max(Q.updates, R.updates) >= 0 and (pending >= window.length or t == cycles):
-                oldest, count = window.held + min(t + 1, cycles) - pending, pending - window.lag * (t < cycles)
-                _release(steps, runs, oldest, pending, count, of_Q, of_R, R.updates >= 0, work)
-                for j in range(count):
-                    updates, slot = updates + 1, (oldest + j) % slots
-                    if Q.updates >= 0:
-                        update(
-                            Q, group, Q.updates + updates, chunk.gamma[t], steps.Q[runs.start, slot], of_Q, j, work.nn
-                        )
-                    if R.updates >= 0:
-                        update(
-                            R, group, R.updates + updates, chunk.gamma[t], steps.R[runs.start, slot], of_R, j, work.pp
-                        )
-                pending -= count
-            for run in runs if t < cycles else range(0):
-                for i in range(Q.matrix.shape[1]):
-                    out.Q_variances[run, t, i] = Q.matrix[group, i, i]
-                for i in range(R.matrix.shape[1]):
-                    out.R_variances[run, t, i] = R.matrix[group, i, i]
+    """Run groups `start` to `stop` over the chunk. After a failure, only the status means anything."""
+    width = by_lane(own.share).shape[1]
+    for first in range(start * width, stop * width, width):
+        for which in range(2):
+            for field in range(3):
+                read(own.moving[which].own[field], chunk.noises[which].stored[field], 0, first)
+        for unit in range(len(own.mean)):
+            read(own.mean[unit], chunk.mean, 0, first + unit * width)
+            read(own.covariance[unit], chunk.covariance, 0, first + unit * width)
+        _run(first, chunk, forecaster, window, out, own, work)
+        for which in range(2):
+            for field in range(2):
+                write(chunk.noises[which].stored[field], 0, first, own.moving[which].own[field])
+        for unit in range(len(own.mean)):
+            write(chunk.mean, 0, first + unit * width, own.mean[unit])
+            write(chunk.covariance, 0, first + unit * width, own.covariance[unit])

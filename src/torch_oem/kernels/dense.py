@@ -1,33 +1,71 @@
-"""Linear algebra on small C-ordered matrices, in place. At these sizes a call into BLAS costs more than the work.
+"""Linear algebra on small C-ordered matrices, plain or wide, in place. A call into BLAS would cost more than the work.
 
-Vectors are matrices of one row.
+Vectors are rows.
 """
+
+import math
+import sys
 
 import numpy as np
 from numpy import ndarray
 
-from torch_oem.kernels.lanes import LANES, add_multiple, as_row, at, inner, load, store, zeros
+from torch_oem.kernels.compiling import inner, outlined
+from torch_oem.kernels.lanes import as_row, at, by_lane, load, span, store, where
+
+EPSILON = sys.float_info.epsilon
+
+
+@outlined
+def read(matrix: ndarray, series: ndarray, t: int, first: int) -> None:
+    """Fill each lane from a series (cycles, runs, rows, columns). Its last cycle or run serves all that lie beyond."""
+    lanes = by_lane(matrix)
+    for lane in range(lanes.shape[1]):
+        source = by_lane(series[min(t, len(series) - 1), min(first + lane, series.shape[1] - 1)])
+        _move(lanes, lane, source, 0)
+
+
+@outlined
+def write(series: ndarray, t: int, first: int, matrix: ndarray) -> None:
+    """Undo `read`, for the runs that the series has."""
+    lanes = by_lane(matrix)
+    for lane in range(min(lanes.shape[1], series.shape[1] - first)):
+        target = by_lane(series[min(t, len(series) - 1), first + lane])
+        _move(target, 0, lanes, lane)
 
 
 @inner
+def _move(out: ndarray, column: int, source: ndarray, source_column: int) -> None:
+    if out.shape[1] == source.shape[1]:
+        copy(out, source)
+    else:
+        for i in range(len(out)):
+            out[i, np.uint64(column)] = at(source, i, source_column)
+
+
+@inner
+def _put(out: ndarray, i: int, j: int, lanes: float, factor: float, keep: float) -> None:
+    store(factor * lanes + (load(out, i, j) if keep else 0.0), out, i, j)
+
+
+@outlined
 def multiply(out: ndarray, a: ndarray, b: ndarray, factor: float, keep: float) -> None:
     """Set out = factor * a @ b + keep * out, where keep is 0 or 1, and `a` may be a transposed view."""
-    last = len(out) - 1
-    for j in range(0, out.shape[1], LANES):
-        for i0 in range(0, last + 1, 4):
-            # Four rows share each load of b. Past the end, the last row is computed again.
-            i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
-            s0 = s1 = s2 = s3 = o0 = o1 = o2 = o3 = zeros()
+    for j in range(0, out.shape[1], span(out)):
+        for i in range(0, len(out) - 3, 4):  # four rows share each load of b
+            s0 = s1 = s2 = s3 = 0.0
             for k in range(len(b)):
                 row = load(b, k, j)
-                s0, s1 = add_multiple(s0, at(a, i0, k), row), add_multiple(s1, at(a, i1, k), row)
-                s2, s3 = add_multiple(s2, at(a, i2, k), row), add_multiple(s3, at(a, i3, k), row)
-            if keep:
-                o0, o1, o2, o3 = load(out, i0, j), load(out, i1, j), load(out, i2, j), load(out, i3, j)
-            store(add_multiple(o0, factor, s0), out, i0, j)
-            store(add_multiple(o1, factor, s1), out, i1, j)
-            store(add_multiple(o2, factor, s2), out, i2, j)
-            store(add_multiple(o3, factor, s3), out, i3, j)
+                s0, s1 = s0 + at(a, i, k) * row, s1 + at(a, i + 1, k) * row
+                s2, s3 = s2 + at(a, i + 2, k) * row, s3 + at(a, i + 3, k) * row
+            _put(out, i, j, s0, factor, keep)
+            _put(out, i + 1, j, s1, factor, keep)
+            _put(out, i + 2, j, s2, factor, keep)
+            _put(out, i + 3, j, s3, factor, keep)
+        for i in range(len(out) // 4 * 4, len(out)):
+            s0 = 0.0
+            for k in range(len(b)):
+                s0 += at(a, i, k) * load(b, k, j)
+            _put(out, i, j, s0, factor, keep)
 
 
 @inner
@@ -37,32 +75,12 @@ def sandwich(out: ndarray, middle: ndarray, b: ndarray, work: ndarray, keep: flo
     multiply(out, b.T, work, 1.0, keep)
 
 
-@inner
+@outlined
 def add(out: ndarray, a: ndarray, factor: float, keep: float) -> None:
     """Set out = factor * a + keep * out."""
     out, a = as_row(out), as_row(a)
-    for j in range(0, out.size, LANES):
-        store(add_multiple(load(out, 0, j) if keep else zeros(), factor, load(a, 0, j)), out, 0, j)
-
-
-@inner
-def shift(out: ndarray, rows: ndarray, factor: float, row: ndarray) -> None:
-    """Set out = rows + factor * row. In place, each narrow row's load would wait for the store before it."""
-    for j in range(0, out.shape[1], LANES):
-        lanes = load(row, 0, j)
-        for i in range(len(out)):
-            store(add_multiple(load(rows, i, j), factor, lanes), out, i, j)
-
-
-@inner
-def rescale(out: ndarray, matrix: ndarray, scale: ndarray) -> ndarray:
-    """Return diag(scale) matrix diag(scale), using `out` unless the cycle has the usual length."""
-    if scale[0, 0] == 1:
-        return matrix
-    for i in range(len(out)):
-        for k in range(len(out)):
-            out[i, k] = matrix[i, k] * scale[0, i] * scale[0, k]
-    return out
+    for j in range(0, out.size, span(out)):
+        _put(out, 0, j, load(a, 0, j), factor, keep)
 
 
 @inner
@@ -71,12 +89,29 @@ def copy(out: ndarray, a: ndarray) -> None:
 
 
 @inner
+def shift(out: ndarray, rows: ndarray, factor: float, row: ndarray) -> None:
+    """Set out = rows + factor * row. In place, each narrow row's load would wait for the store before it."""
+    for j in range(0, out.shape[1], span(out)):
+        lanes = factor * load(row, 0, j)
+        for i in range(len(out)):
+            store(load(rows, i, j) + lanes, out, i, j)
+
+
+@inner
+def rescale(out: ndarray, matrix: ndarray, scale: ndarray) -> None:
+    """Set out = diag(scale) matrix diag(scale)."""
+    for i in range(len(out)):
+        for j in range(0, len(out), span(out)):
+            store(load(matrix, i, j) * (load(scale, 0, j) * at(scale, 0, i)), out, i, j)
+
+
+@inner
 def average(out: ndarray, rows: ndarray) -> None:
-    for j in range(0, out.shape[1], LANES):
-        total = zeros()
+    for j in range(0, out.shape[1], span(out)):
+        mean = 0.0
         for i in range(len(rows)):
-            total = add_multiple(total, 1 / len(rows), load(rows, i, j))
-        store(total, out, 0, j)
+            mean += load(rows, i, j) * (1 / len(rows))
+        store(mean, out, 0, j)
 
 
 @inner
@@ -87,11 +122,18 @@ def transpose(out: ndarray, a: ndarray) -> None:
 
 
 @inner
+def diagonal(out: ndarray, matrix: ndarray) -> ndarray:
+    for i in range(len(matrix)):
+        out[0, i] = at(matrix, i, i)
+    return out
+
+
+@inner
 def mirror(matrix: ndarray) -> None:
     """Make a matrix exactly symmetric."""
     for i in range(len(matrix)):
         for j in range(i):
-            matrix[i, j] = matrix[j, i] = (at(matrix, i, j) + at(matrix, j, i)) / 2
+            matrix[i, j] = matrix[j, i] = (at(matrix, i, j) + at(matrix, j, i)) * 0.5
 
 
 @inner
@@ -101,15 +143,15 @@ def whiten(upper: ndarray, whitener: ndarray, matrix: ndarray, roundings: float)
     for i in range(n):
         pivot = matrix[i, i]
         for k in range(i):
-            pivot -= at(upper, k, i) ** 2
-        scale = 0.0 if pivot <= roundings * np.finfo(np.float64).eps * matrix[i, i] else 1 / np.sqrt(pivot)
-        for j in range(0, n, LANES):
-            row, inverse_row = load(matrix, i, j), zeros()
+            pivot -= at(upper, k, i) * at(upper, k, i)
+        scale = where(pivot > roundings * EPSILON * matrix[i, i], 1 / math.sqrt(pivot), 0.0)
+        for j in range(0, n, span(matrix)):
+            row, inverse_row = load(matrix, i, j), 0.0
             for k in range(i):
-                row = add_multiple(row, -at(upper, k, i), load(upper, k, j))
-                inverse_row = add_multiple(inverse_row, -at(upper, k, i), load(whitener, k, j))
-            store(add_multiple(zeros(), scale, row), upper, i, j)
-            store(add_multiple(zeros(), scale, inverse_row), whitener, i, j)
+                row -= at(upper, k, i) * load(upper, k, j)
+                inverse_row -= at(upper, k, i) * load(whitener, k, j)
+            store(scale * row, upper, i, j)
+            store(scale * inverse_row, whitener, i, j)
         whitener[i, i] = scale
     for i in range(n):
         for j in range(i):

@@ -11,8 +11,9 @@ import numpy as np
 from numba import carray, cfunc, types
 from numpy import ndarray
 
-from torch_oem.kernels import share
-from torch_oem.kernels.lanes import LANES, VECTOR, call, entry, intrinsic, repeat
+from torch_oem.kernels import LANES, share
+from torch_oem.kernels.compiling import entry
+from torch_oem.kernels.lanes import VECTOR, call, intrinsic, operate, repeat
 from torch_oem.kernels.tracing import Program
 
 _ARGUMENTS = (types.voidptr, types.intp, types.intp, types.voidptr, types.intp, types.float64)
@@ -135,7 +136,7 @@ def _step(_: Any, text: Any, block: Any, constants: Any, step: Any) -> Any:
             if number < n:
                 return builder.load(slot(stage, number))
             name, *operands = definitions[number - n]
-            return _operate(builder, name, *[node(stage, operand) for operand in operands])
+            return operate(builder, name, *[node(stage, operand) for operand in operands])
 
         def plus(total: Any, factor: Any, vector: Any) -> Any:
             return call(builder, "llvm.fmuladd.v8f64", VECTOR, repeat(builder, factor), vector, total)
@@ -146,20 +147,10 @@ def _step(_: Any, text: Any, block: Any, constants: Any, step: Any) -> Any:
                 start = builder.load(slot(0, i))
                 if stage == 3:  # the first three slopes are in the stages, so no sum of them need be stored
                     a, b, c = (builder.load(slot(part, i)) for part in (1, 2, 3))
-                    moves = builder.fadd(builder.fsub(a, start), builder.fsub(c, start))
-                    start = plus(start, VECTOR.element(1 / 3), plus(moves, VECTOR.element(2), builder.fsub(b, start)))
+                    moves = builder.fadd(plus(a, VECTOR.element(2), b), plus(c, VECTOR.element(-4), start))
+                    start = plus(start, VECTOR.element(1 / 3), moves)
                 builder.store(plus(start, length, node(stage, output)), slot((stage + 1) % 4, i))
-            if n > LANES:  # or LLVM would carry whole stages in registers that it does not have
+            if n > 4:  # or LLVM would carry whole stages in registers that it does not have
                 builder.fence("seq_cst", "singlethread")
 
     return types.void(text, block, constants, step), emit
-
-
-def _operate(builder: Any, name: str, *operands: Any) -> Any:
-    if name in ("add", "sub", "mul", "div", "neg"):
-        return getattr(builder, "f" + name)(*operands, flags=("contract",))
-    if name == "tanh":  # older versions of LLVM have none
-        one, two = VECTOR([1.0] * LANES), VECTOR([2.0] * LANES)
-        growth = _operate(builder, "exp", builder.fmul(two, *operands))
-        return builder.fsub(one, builder.fdiv(two, builder.fadd(growth, one)))
-    return call(builder, f"llvm.{'fabs' if name == 'abs' else name}.v8f64", VECTOR, *operands)

@@ -1,46 +1,47 @@
-"""Eight doubles at a time, as a Numba type. LLVM maps it to whatever vector registers the processor has.
+"""Eight doubles at a time, as a Numba number. LLVM maps it to whatever vector registers the processor has.
 
-Left to itself, the compiler vectorises long loops only, and a small filter has none.
+Left to itself, the compiler vectorises long loops only, and a small filter has none. So the lanes are filled in one of
+two ways, by the same kernels: with eight columns of a plain matrix, or with eight runs of a `Wide` one.
 """
 
-import zlib
-from pathlib import Path
+import math
+import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, register_model
+from numba.core.typeconv import Conversion
+from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable, typeof_impl
+
+from torch_oem.kernels import LANES, aligned
 
 intrinsic: Any = extending.intrinsic  # its own annotations forget that callers leave out the first argument
 
-LANES = 8
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 
-# These functions allocate nothing, so they can skip reference counting, which costs more than a small product.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-inner = njit(**_OPTIONS, **_INLINED)
-
-
-def entry(function: Any) -> Any:
-    """Compile a kernel that Python calls, and cache it on disk."""
-    # Numba names the cache after the function, and would miss a change in the files that it calls into.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    function.__qualname__ += f"_{zlib.crc32(sources):x}"
-    return njit(**_OPTIONS, nogil=True, cache=True)(function)
-
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Integer | types.Float | types.Boolean) else None
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, VECTOR)
+_LANES = _Lanes("Lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
+
+
+class Wide(np.ndarray):
+    """An array whose every entry has a number for each of eight runs."""
+
+
+typeof_impl.register(Wide)(lambda array, _: types.Array(_LANES, array.ndim, "C"))
+_ENTRY = np.dtype([("lanes", float, LANES)])
+
+
+def wide(*shape: int) -> np.ndarray:
+    return aligned(*shape, LANES).view(_ENTRY).reshape(shape).view(Wide)
 
 
 def repeat(builder: Any, scalar: Any) -> Any:
@@ -50,31 +51,112 @@ def repeat(builder: Any, scalar: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, LANES), None))
 
 
+@lower_cast(types.Boolean, _Lanes)
+@lower_cast(types.Number, _Lanes)
+def _spread(context: Any, builder: Any, kind: Any, _: Any, number: Any) -> Any:
+    return repeat(builder, context.cast(builder, number, kind, types.float64))
+
+
 def call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
     """Emit a call to one of LLVM's own functions."""
     kind = ir.FunctionType(returns, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _locate(context: Any, builder: Any, kind: Any, matrix: Any, row: Any, column: Any) -> tuple[Any, Any]:
-    """Emit the address of matrix[row, column], and the mask of the lanes that are still within that row."""
-    matrix = context.make_array(kind)(context, builder, matrix)
-    pointer = cgutils.get_item_pointer(context, builder, kind, matrix, [row, column])
-    left = builder.trunc(builder.sub(builder.extract_value(matrix.shape, 1), column), _INDEX)
-    lanes = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
-    return pointer, builder.icmp_signed("<", lanes, repeat(builder, left))
+def operate(builder: Any, name: str, *operands: Any) -> Any:
+    """Emit an operation on vectors, by its name in torch. A comparison gives 1 or 0."""
+    if name in ("add", "sub", "mul", "div", "neg"):
+        return getattr(builder, "f" + name)(*operands, flags=("contract",))
+    if name in ("<", ">", "=="):
+        return builder.uitofp(builder.fcmp_ordered(name, *operands), VECTOR)
+    if name == "tanh":  # older versions of LLVM have none
+        one, two = VECTOR([1.0] * LANES), VECTOR([2.0] * LANES)
+        growth = operate(builder, "exp", builder.fmul(two, *operands))
+        return builder.fsub(one, builder.fdiv(two, builder.fadd(growth, one)))
+    return call(builder, f"llvm.{'fabs' if name == 'abs' else name}.v8f64", VECTOR, *operands)
+
+
+def _define(function: Any, name: str, arity: int) -> None:
+    def typer(a: Any, b: Any = None) -> Any:
+        return _LANES(*[_LANES] * arity) if _LANES in (a, b) else None
+
+    type_callable(function)(lambda _: typer if arity == 2 else lambda a: typer(a))
+    lower_builtin(function, *[_Lanes] * arity)(lambda _, builder, __, values: operate(builder, name, *values))
+
+
+_UNARY = {operator.neg: "neg", abs: "abs", math.sqrt: "sqrt", math.log: "log"}
+_BINARY = {operator.add: "add", operator.sub: "sub", operator.mul: "mul", operator.truediv: "div", min: "minnum"}
+_BINARY |= {operator.iadd: "add", operator.isub: "sub", operator.lt: "<", operator.gt: ">", operator.eq: "=="}
+for _function, _name in (_UNARY | _BINARY | {max: "maxnum"}).items():
+    _define(_function, _name, 2 - (_function in _UNARY))
+
+
+@intrinsic
+def where(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """Choose without a branch, since each lane may choose differently."""
+    kind = _LANES if _LANES in (condition, yes, no) else types.float64
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("!=", values[0], values[0].type(None)), *values[1:])
+
+    return kind(kind, kind, kind), emit
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """Add up the lanes. A plain number stays as it is."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if lanes != _LANES:
+            return values[0]
+        result = call(builder, "llvm.vector.reduce.fadd.v8f64", VECTOR.element, VECTOR.element(0), values[0])
+        result.fastmath.add("reassoc")
+        return result
+
+    return types.float64(lanes), emit
+
+
+@intrinsic
+def span(_: Any, matrix: Any) -> Any:
+    """Return the number of columns that one `load` covers."""
+    return types.intp(matrix), lambda context, *_: context.get_constant(types.intp, LANES // _runs(matrix))
+
+
+def _runs(matrix: Any) -> int:
+    return LANES if matrix.dtype == _LANES else 1
+
+
+def _access(context: Any, builder: Any, kind: Any, place: Any, whole: Any, masked: Any) -> None:
+    """Emit whole(address) or, where a row ends within the lanes, masked(address, mask), which can be far slower."""
+    matrix = context.make_array(kind)(context, builder, place[0])
+    pointer = builder.bitcast(cgutils.get_item_pointer(context, builder, kind, matrix, place[1:]), VECTOR.as_pointer())
+    if kind.dtype == _LANES:
+        whole(pointer)
+        return
+    left = builder.trunc(builder.sub(builder.extract_value(matrix.shape, 1), place[2]), _INDEX)
+    with builder.if_else(builder.icmp_signed(">=", left, _INDEX(LANES))) as (enough, too_few):
+        with enough:
+            whole(pointer)
+        with too_few:
+            numbers = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
+            masked(pointer, builder.icmp_signed("<", numbers, repeat(builder, left)))
 
 
 @intrinsic
 def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """Return matrix[row, column : column + 8] of a C-ordered matrix, with zeros past the row's end."""
+    """Return `span` columns of a row of a C-ordered matrix, with zeros past the row's end."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer, mask = _locate(context, builder, matrix, *values)
-        pointer = builder.bitcast(pointer, VECTOR.as_pointer())
-        return call(builder, "llvm.masked.load.v8f64.p0", VECTOR, pointer, _INDEX(8), mask, VECTOR(None))
+        result = cgutils.alloca_once(builder, VECTOR)
 
-    return _Lanes()(matrix, types.intp, types.intp), emit
+        def masked(pointer: Any, mask: Any) -> None:
+            lanes = call(builder, "llvm.masked.load.v8f64.p0", VECTOR, pointer, _INDEX(8), mask, VECTOR(None))
+            builder.store(lanes, result)
+
+        _access(context, builder, matrix, values, lambda at: builder.store(builder.load(at, align=8), result), masked)
+        return builder.load(result)
+
+    return _LANES(matrix, types.intp, types.intp), emit
 
 
 @intrinsic
@@ -82,11 +164,12 @@ def store(_: Any, lanes: Any, matrix: Any, row: Any, column: Any) -> Any:
     """Write what `load` would read."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer, mask = _locate(context, builder, matrix, *values[1:])
-        pointer = builder.bitcast(pointer, VECTOR.as_pointer())
-        call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), values[0], pointer, _INDEX(8), mask)
+        def masked(pointer: Any, mask: Any) -> None:
+            call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), values[0], pointer, _INDEX(8), mask)
 
-    return types.void(lanes, matrix, types.intp, types.intp), emit
+        _access(context, builder, matrix, values[1:], lambda at: builder.store(values[0], at, align=8), masked)
+
+    return types.void(_LANES, matrix, types.intp, types.intp), emit
 
 
 @intrinsic
@@ -94,14 +177,30 @@ def at(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     """Return matrix[row, column], without the test for negative indices."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_locate(context, builder, matrix, *values)[0])
+        array = context.make_array(matrix)(context, builder, values[0])
+        return builder.load(cgutils.get_item_pointer(context, builder, matrix, array, values[1:]))
 
     return matrix.dtype(matrix, types.intp, types.intp), emit
 
 
 @intrinsic
+def by_lane(_: Any, matrix: Any) -> Any:
+    """View a C-ordered matrix as plain numbers, of shape (entries, runs). Numba's `reshape` would call into C."""
+    kind = matrix.copy(dtype=types.float64) if matrix.dtype == _LANES else matrix
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        old, new = context.make_array(matrix)(context, builder, values[0]), context.make_array(kind)(context, builder)
+        new.data = builder.bitcast(old.data, new.data.type)
+        runs = old.nitems.type(_runs(matrix))
+        new.shape, new.nitems = cgutils.pack_array(builder, [old.nitems, runs]), builder.mul(old.nitems, runs)
+        return new._getvalue()
+
+    return kind(matrix), emit
+
+
+@intrinsic
 def as_row(_: Any, matrix: Any) -> Any:
-    """View a C-ordered matrix as one row. Numba's `reshape` would call into C."""
+    """View a C-ordered matrix as one row."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         row = context.make_array(matrix)(context, builder, values[0])
@@ -109,18 +208,3 @@ def as_row(_: Any, matrix: Any) -> Any:
         return row._getvalue()
 
     return matrix(matrix), emit
-
-
-@intrinsic
-def zeros(_: Any) -> Any:
-    return _Lanes()(), lambda *_: VECTOR(None)
-
-
-@intrinsic
-def add_multiple(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
-    """Return total + factor * lanes."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return call(builder, "llvm.fmuladd.v8f64", VECTOR, repeat(builder, values[1]), values[2], values[0])
-
-    return lanes(total, types.float64, lanes), emit

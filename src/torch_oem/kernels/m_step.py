@@ -1,53 +1,66 @@
 """The M-step: the twin of `OnlineEM.step`."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from numpy import ndarray
 
+from torch_oem.kernels.compiling import inner
 from torch_oem.kernels.dense import add, multiply
-from torch_oem.kernels.lanes import at, inner
+from torch_oem.kernels.lanes import at, total, where
 
 
 class Noise(NamedTuple):
-    """Q or R, with one matrix for each group of runs that share it."""
+    """Q or R."""
 
-    matrix: ndarray
-    average: ndarray
-    floor: ndarray
-    labels: ndarray  # the three arrays of the structure's `Pattern`
-    shape: ndarray
-    weight: ndarray
+    stored: tuple[ndarray, ...]  # series of the matrix, its average and the floor, with a run per group
+    pattern: tuple[ndarray, ...]  # the structure's labels, shape and weight
     updates: int  # so far, or -1 if it is fixed
+    variances: ndarray  # a series, for the trace
 
 
-class Sums(NamedTuple):
-    """For one thread: the means over runs of r rᵀ - N and N for each released cycle, and scratch for the labels."""
+class Moving(NamedTuple):
+    """One thread's estimate of Q or R, with the means over runs of r rᵀ - N and N for each released cycle."""
 
+    own: tuple[ndarray, ndarray, ndarray]  # as in `Noise.stored`
+    used: ndarray  # the ring of the matrices that the cycles were filtered with
     A: ndarray
     N: ndarray
-    sums: ndarray
+    work: ndarray
+    sums: ndarray  # scratch, by label
+
+    @classmethod
+    def of(cls, empty: Callable[..., ndarray], noise: Noise, used: ndarray) -> "Moving":
+        slots, _, n, _ = used.shape
+        own, sums = (empty(n, n), empty(n, n), empty(1, n)), empty(4, noise.pattern[0].max() + 1)
+        return cls(own, used, empty(slots, n, n), empty(slots, n, n), empty(5, n, n), sums)
 
 
 @inner
-def collect(pooled: Sums, j: int, r: ndarray, N: ndarray, share: float, keep: float) -> None:
-    add(pooled.N[j], N, share, keep)
-    add(pooled.A[j], N, -share, keep)
-    multiply(pooled.A[j], r.T, r, share, 1.0)
+def collect(moving: Moving, j: int, r: ndarray, N: ndarray, share: float, keep: float) -> None:
+    add(moving.N[j], N, share, keep)
+    add(moving.A[j], N, -share, keep)
+    multiply(moving.A[j], r.T, r, share / len(r), 1.0)
 
 
 @inner
-def update(noise: Noise, group: int, t: int, gamma: float, used: ndarray, pooled: Sums, j: int, work: ndarray) -> None:
-    """Take the t-th step."""
-    matrix, labels, n = noise.matrix[group], noise.labels, len(used)
-    QA, QN, QNQ, blended, N = work[0], work[1], work[2], work[3], pooled.N[j]
-    multiply(QA, used, pooled.A[j], 1.0, 0.0)
+def update(noise: Noise, moving: Moving, j: int, slot: int, t: int, gamma: float) -> None:
+    """Take the t-th step, from the j-th released cycle, which is in that slot of the ring."""
+    (matrix, average, floor), used, work = moving.own, moving.used[slot, 0], moving.work
+    (labels, shape, weight), n = noise.pattern, len(used)
+    for i in range(n if moving.used.shape[1] > 1 else 0):  # in a group of many units, the lanes share too
+        for k in range(n):
+            moving.A[j, i, k], moving.N[j, i, k] = total(moving.A[j, i, k]), total(moving.N[j, i, k])
+    QA, QN, QNQ, blended, N = work[0], work[1], work[2], work[3], moving.N[j]
+    multiply(QA, used, moving.A[j], 1.0, 0.0)
     multiply(QN, used, N, 1.0, 0.0)
     multiply(QNQ, QN, used, 1.0, 0.0)
     add(blended, matrix, 1 - gamma, 0.0)
     add(blended, used, gamma, 1.0)
     multiply(blended, QA, used, gamma, 1.0)
 
-    score, reach, fisher, scale = pooled.sums[0], pooled.sums[1], pooled.sums[2], work[4, 0]
+    score, reach, fisher, scale = moving.sums[0], moving.sums[1], moving.sums[2], work[4, 0]
     for i in range(n):
         score[labels[i, i]] = reach[labels[i, i]] = fisher[labels[i, i]] = 0.0
     for i in range(n):
@@ -56,24 +69,24 @@ def update(noise: Noise, group: int, t: int, gamma: float, used: ndarray, pooled
         reach[own] += QN[i, i]
         for k in range(n):
             if at(labels, k, k) == own:
-                fisher[own] += (at(QN, i, k) * at(QN, k, i) + at(QNQ, i, k) * at(N, i, k)) / 2
+                fisher[own] += (at(QN, i, k) * at(QN, k, i) + at(QNQ, i, k) * at(N, i, k)) * 0.5
     step = min(3 / (t + 10), 2 * gamma)
     for i in range(n):
         own = labels[i, i]
         damping = step * min(max(30 * reach[own], 1e-12), 1.0)
-        ratio = used[i, i] / matrix[i, i] if matrix[i, i] > 0 else 1.0
-        scale[i] = (1 + min(max(step * (ratio * (1 + score[own] / (fisher[own] + damping)) - 1), -0.2), 0.5)) ** 0.5
+        ratio = where(matrix[i, i] > 0, used[i, i] / matrix[i, i], 1.0)
+        scale[i] = math.sqrt(1 + min(max(step * (ratio * (1 + score[own] / (fisher[own] + damping)) - 1), -0.2), 0.5))
 
-    theta = pooled.sums[3]
+    theta = moving.sums[3]
     for label in range(len(theta)):
         theta[label] = 0.0
     for i in range(n):
-        theta[labels[i, i]] += noise.weight[i, i] * max(blended[i, i] * scale[i] ** 2, noise.floor[group, i])
+        theta[labels[i, i]] += weight[i, i] * max(blended[i, i] * scale[i] * scale[i], floor[0, i])
         for k in range(i):
-            theta[at(labels, i, k)] += 2 * at(noise.weight, i, k) * at(blended, i, k) * scale[i] * scale[k]
+            theta[at(labels, i, k)] += 2 * at(weight, i, k) * at(blended, i, k) * scale[i] * scale[k]
     for i in range(n):
         for k in range(i + 1):
-            matrix[i, k] = matrix[k, i] = at(noise.shape, i, k) * theta[at(labels, i, k)]
+            matrix[i, k] = matrix[k, i] = at(shape, i, k) * theta[at(labels, i, k)]
     power = 1 + 800 / (t + 400)
-    add(noise.average[group], noise.average[group], -power / (t + power - 1), 1.0)
-    add(noise.average[group], matrix, power / (t + power - 1), 1.0)
+    add(average, average, -power / (t + power - 1), 1.0)
+    add(average, matrix, power / (t + power - 1), 1.0)

@@ -1,0 +1,52 @@
+"""How Numba compiles the kernels."""
+
+import zlib
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import register_pass
+from numba.core.lowering import Lower
+from numba.core.typed_passes import NativeLowering
+
+
+class _Lower(Lower):
+    def setup_function(self, fndesc: Any) -> None:
+        super().setup_function(fndesc)
+        self.function.attributes.add("optsize")
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):
+    _name, lowering_class = "lowering_for_size", _Lower
+
+
+class _ShortLoops(Compiler):
+    """Keeps LLVM from unrolling loops of a few turns, which triples the time to compile and slows the result."""
+
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [(_Lowering if step is NativeLowering else step, text) for step, text in pipeline.passes]
+        pipeline.finalize()
+        return [pipeline]
+
+
+# These functions allocate nothing, so they can skip reference counting, which costs more than a small product.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+_PRIVATE: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": _ShortLoops}
+inner = njit(**_OPTIONS, **_PRIVATE, forceinline=True)
+outlined = njit(**_OPTIONS, **_PRIVATE)
+spliced = njit(inline="always")  # for a large function with one caller, which would otherwise be optimised twice
+
+
+def entry(function: Any, pipeline: Any = Compiler) -> Any:
+    """Compile a kernel that Python calls, and cache it on disk."""
+    # Numba names the cache after the function, and would miss a change in the files that it calls into.
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    function.__qualname__ += f"_{zlib.crc32(sources):x}"
+    return njit(**_OPTIONS, nogil=True, cache=True, pipeline_class=pipeline)(function)
+
+
+def dense_entry(function: Any) -> Any:
+    return entry(function, _ShortLoops)

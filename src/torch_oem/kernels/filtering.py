@@ -1,0 +1,149 @@
+"""One cycle: the twin of the Kalman and square-root filters."""
+
+import math
+from typing import Any, NamedTuple
+
+from numpy import ndarray
+
+from torch_oem._linalg import PIVOT_ROUNDINGS
+from torch_oem._status import Status
+from torch_oem.kernels.backward import Steps, Work
+from torch_oem.kernels.compiling import inner
+from torch_oem.kernels.dense import (
+    add,
+    average,
+    copy,
+    diagonal,
+    mirror,
+    multiply,
+    rescale,
+    sandwich,
+    shift,
+    transpose,
+    whiten,
+    write,
+)
+from torch_oem.kernels.lanes import where
+
+
+class Coefficients(NamedTuple):
+    """The linear parts of a cycle. The last three may change from one cycle or run to the next."""
+
+    H: ndarray
+    Ht: ndarray
+    observation_offset: ndarray
+    F: ndarray  # only the Kalman filter reads this one and the next
+    offset: ndarray
+    noise_scale: ndarray
+
+
+class Out(NamedTuple):
+    """Series of the filter's part of `fitting.rows.Trace`, and of the status."""
+
+    mean: ndarray
+    variance: ndarray
+    innovation: ndarray
+    innovation_variance: ndarray
+    log_likelihood: ndarray
+    status: ndarray
+
+
+@inner
+def forecast_ensemble(mean: ndarray, P: ndarray, F: ndarray, frame: ndarray, forecaster: Any, work: Work) -> None:
+    members, anomalies, root, whitener, cross = work.mn[0], work.mn[1], work.nn[0], work.nn[1], work.nn[2]
+    m, n = members.shape
+    whiten(root, whitener, P, PIVOT_ROUNDINGS)
+    multiply(anomalies, frame, root, 1.0, 0.0)
+    shift(members, anomalies, 1.0, mean)
+    forecaster.function(members.ctypes.data, m, n, forecaster.constants.ctypes.data, forecaster.steps, forecaster.step)
+    average(work.kn[0], members)
+    shift(anomalies, members, -1.0, work.kn[0])
+    multiply(P, anomalies.T, anomalies, 1 / (m - 1), 0.0)
+    multiply(cross, anomalies.T, frame, 1 / (m - 1), 0.0)
+    multiply(F, cross, whitener, 1.0, 0.0)
+
+
+@inner
+def forecast_linear(mean: ndarray, P: ndarray, F: ndarray, model: Coefficients, work: Work) -> None:
+    copy(F, model.F)
+    transpose(work.nn[0], F)
+    multiply(work.kn[1], mean, work.nn[0], 1.0, 0.0)
+    shift(work.kn[0], work.kn[1], 1.0, model.offset)
+    sandwich(P, P, work.nn[0], work.nn[1], 0.0)
+
+
+@inner
+def analyse(
+    mean: ndarray, P: ndarray, model: Coefficients, ring: Steps, slot: tuple, out: Out, t: int, run: int, work: Work
+) -> None:
+    """Add Q to a forecast, whose mean is in `work.kn[0]`, and correct it with the y in `work.kp[0]`."""
+    H, R, precision, weighted = model.H, ring.R[slot], ring.precision[slot], ring.weighted_innovation[slot]
+    forecast, y, innovation, d, seen = work.kn[0], work.kp[0], work.kp[1], work.kp[2], work.p[0]
+    S, root, half, HP, Gt, Tt = work.pp[0], work.pp[1], work.pp[2], work.pn[0], work.pn[1], work.nn[0]
+    p, n = H.shape
+    copy(ring.noise_scale[slot], model.noise_scale)
+    rescale(work.nn[0], ring.Q[slot], model.noise_scale)
+    add(P, work.nn[0], 1.0, 1.0)
+    spread = _sum(diagonal(work.n[0], P), 0)
+    multiply(HP, H, P, 1.0, 0.0)
+    copy(S, R)
+    multiply(S, HP, model.Ht, 1.0, 1.0)
+    write(out.innovation_variance, t, run, diagonal(work.p[1], S))
+    for i in range(p):
+        seen[0, i] = where(y[0, i] == y[0, i], 1.0, 0.0)
+    rescale(work.pp[3], S, seen)  # a missing value's zero pivot gives S⁻¹ a zero row and column
+    whiten(root, half, work.pp[3], 2.0)
+    multiply(precision, half.T, half, 1.0, 0.0)
+    multiply(Gt, precision, HP, 1.0, 0.0)
+
+    shift(innovation, y, -1.0, model.observation_offset)
+    multiply(innovation, forecast, model.Ht, -1.0, 1.0)
+    for row in range(len(y)):
+        for i in range(p):
+            d[row, i] = where(seen[0, i], innovation[row, i], 0.0)
+    multiply(weighted, d, precision, 1.0, 0.0)
+    copy(mean, forecast)
+    multiply(mean, d, Gt, 1.0, 1.0)
+
+    multiply(Tt, H.T, Gt, -1.0, 0.0)
+    for i in range(n):
+        Tt[i, i] += 1.0
+    sandwich(P, P, Tt, work.nn[1], 0.0)
+    sandwich(P, R, Gt, HP, 1.0)
+    mirror(P)
+    transpose(ring.gain[slot], Gt)
+    transpose(ring.retained[slot], Tt)
+    copy(ring.operator[slot], H)
+    sandwich(ring.information[slot], precision, H, HP, 0.0)
+
+    constant, remaining, log_likelihood, status = 0.0, _sum(diagonal(work.n[0], P), 0), work.k[0], work.k[1]
+    for i in range(p):
+        constant += math.log(where(seen[0, i], half[i, i] * (1 / math.sqrt(2 * math.pi)), 1.0))
+    for row in range(len(y)):
+        terms, infinite = constant, 0.0
+        for i in range(p):
+            terms -= d[row, i] * weighted[row, i] * 0.5
+            infinite += abs(y[row, i]) == math.inf
+        code = where(_is_finite(terms + _sum(mean, row) + remaining), 0, Status.ANALYSIS_NOT_FINITE.value)
+        code = where(_is_finite(constant), code, Status.SINGULAR_INNOVATION.value)
+        code = where(_is_finite(_sum(forecast, row) + spread), code, Status.FORECAST_NOT_FINITE.value)
+        log_likelihood[0, row] = terms
+        status[0, row] = where(infinite, Status.INFINITE_OBSERVATION.value, code)
+    write(out.mean, t, run, mean)
+    write(out.variance, t, run, work.n[0])
+    write(out.innovation, t, run, innovation)
+    write(out.log_likelihood, t, run, log_likelihood)
+    write(out.status, t, run, status)
+
+
+@inner
+def _sum(matrix: ndarray, row: int) -> float:
+    result = 0.0
+    for i in range(matrix.shape[1]):
+        result += matrix[row, i]
+    return result
+
+
+@inner
+def _is_finite(number: float) -> bool:
+    return abs(number) < math.inf
