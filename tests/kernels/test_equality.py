@@ -2,7 +2,6 @@
 
 import copy
 
-import numpy as np
 import pytest
 import torch
 from support import linear_model, normal, with_gaps
@@ -86,8 +85,19 @@ def test_simulation_kernel_equals_torch(model, monkeypatch):
     assert_close(fast, model.simulate(20, batch_shape=(3,)))
 
 
-def test_threads_change_no_bit(monkeypatch):
-    alone = outcome("full", [90], monkeypatch)
-    monkeypatch.setattr("torch.get_num_threads", lambda: 2)
+@pytest.mark.parametrize("case", ["full", "wide", "scalar"])
+def test_threads_change_no_bit(case, monkeypatch):
+    """They share the runs, the vectors of eight runs, and the members of one run."""
+    alone = outcome(case, [90], monkeypatch)
+    monkeypatch.setattr("torch.get_num_threads", lambda: 3)
     monkeypatch.setattr("torch_oem.kernels.THREAD_COST", 1)
-    np.testing.assert_array_equal(outcome("full", [90], monkeypatch)["Q"], alone["Q"])
+    monkeypatch.setattr("torch_oem.fitting.compiled.SMALLEST_SHARED_FORECAST", 1)
+    assert_close(outcome(case, [90], monkeypatch), alone, atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("own", [(70,), ()], ids=["wide", "one covariance"])
+def test_a_failure_in_a_large_batch_names_its_cycle_and_run(own):
+    y = normal(30, 70, 2)
+    y[11, 66, 1] = torch.inf
+    with pytest.raises(oem.FilterError, match="cycle 12 failed in run 66: an observation is infinite"):
+        oem.fit(oem.ConstantVelocity(2, batch_shape=own), y, method="online")

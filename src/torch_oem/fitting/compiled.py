@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 # Wide matrices are a kernel of their own to compile, which a few runs would not repay. Large ones outgrow the cache.
 FEWEST_WIDE_RUNS, LARGEST_WIDE = 64, 12
+SMALLEST_SHARED_FORECAST = 1e6  # operations for each thread
 
 
 class Path(enum.IntEnum):
@@ -126,7 +127,7 @@ class Kernel:
 
     def _call(self, layout: kernels.Layout, chunk: "Chunk", window: "Window") -> dict[str, Tensor]:
         """Run the kernel, with the groups shared out among threads, and return what it found at each cycle."""
-        from torch_oem.kernels import backward, cycle, filtering, lanes
+        from torch_oem.kernels import backward, cycle, filtering, lanes, team
 
         (cycles, count, k, p), (_, m, n) = chunk.y.shape, chunk.frames.shape
         shapes = [(k, n), (1, n), (k, p), (1, p), (k, 1), (k, 1)]
@@ -134,13 +135,18 @@ class Kernel:
         is_wide = not m and count >= FEWEST_WIDE_RUNS and max(n, p) <= LARGEST_WIDE
         empty, units = (lanes.wide, math.ceil(count / kernels.LANES)) if is_wide else (kernels.aligned, count)
 
-        def work(start: int, stop: int) -> None:
-            memory = cycle.Memory.of(empty, chunk, window, 1 if self.groups else units)
-            forecaster = None if is_wide else self.forecaster
-            cycle.advance(start, stop, chunk, forecaster, window, out, memory, backward.Work.of(empty, n, p, k, m))
+        groups, forecast = units if self.groups else 1, 16 * m * n * self.forecaster.steps
+        operations = cycles * count * (80 * max(n, p, 6) ** 3 + 2 * forecast)
+        # Threads that find no group of their own assist with the forecast.
+        assistants = kernels.threads(forecast / SMALLEST_SHARED_FORECAST, operations) - 1 if groups == 1 else 0
 
-        operations = 80 * max(n, p, 6) ** 3 + 16 * chunk.frames.size * self.forecaster.steps
-        kernels.share(work, units if self.groups else 1, cycles * count * operations)
+        def work(start: int, stop: int) -> None:
+            memory = cycle.Memory.of(empty, chunk, window, units // groups)
+            forecaster, scratch = None if is_wide else self.forecaster, backward.Work.of(empty, n, p, k, m)
+            with team.assisted(assistants, forecaster, scratch.mn[0], scratch.board):
+                cycle.advance(start, stop, chunk, forecaster, window, out, memory, scratch)
+
+        kernels.share(work, groups, operations)
         found = out._asdict() | {"Q_variances": chunk.noises[0].variances, "R_variances": chunk.noises[1].variances}
         scalars = {name: layout.tensor(found.pop(name)) for name in ("log_likelihood", "status")}
         vectors = {name: layout.tensor(series, series.shape[-1]) for name, series in found.items()}

@@ -66,9 +66,10 @@ class Layout(NamedTuple):
 
     def series(self, tensor: Tensor, rows: int, columns: int) -> np.ndarray:
         """Return the series, without a copy if possible."""
-        size = tensor.shape[1 + len(self.runs) :].numel()
-        needed = tensor.detach().reshape(len(tensor), self.runs.numel(), size)[:, : self.units * rows * columns // size]
-        return np.require(needed.contiguous().numpy(), requirements="W").reshape(len(tensor), self.units, rows, columns)
+        size = math.prod(tensor.shape[1 + len(self.runs) :])
+        flat = tensor.numpy(force=True).reshape(tensor.shape[0], self.runs.numel(), size)
+        needed = np.require(flat[:, : self.units * rows * columns // size], requirements="CW")
+        return needed.reshape(len(flat), self.units, rows, columns)
 
     def tensor(self, series: np.ndarray, *shape: int) -> Tensor:
         """View a series with each run's entry in this shape."""
@@ -76,10 +77,15 @@ class Layout(NamedTuple):
         return held.expand(-1, self.runs.numel(), *shape).view(len(series), *self.runs, *shape)
 
 
+def threads(most: float, operations: float) -> int:
+    """Return as many of torch's threads as the operations repay."""
+    return max(1, int(min(torch.get_num_threads(), most, operations / THREAD_COST)))
+
+
 def share(work: Callable[[int, int], object], count: int, operations: float) -> None:
-    """Call `work(start, stop)` on parts of `range(count)`, in as many of torch's threads as the operations repay."""
-    threads = max(1, min(torch.get_num_threads(), count, int(operations / THREAD_COST)))
-    (start, stop), *others = pairwise(count * part // threads for part in range(threads + 1))
+    """Call `work(start, stop)` on parts of `range(count)`, each in a thread."""
+    parts = threads(count, operations)
+    (start, stop), *others = pairwise(count * part // parts for part in range(parts + 1))
     if not others:
         work(start, stop)
         return

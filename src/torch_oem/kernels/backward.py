@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from numpy import ndarray
+from numpy import int64, ndarray, zeros
 
 from torch_oem.kernels.compiling import dense_entry, inner
 from torch_oem.kernels.dense import add, copy, multiply, sandwich
@@ -41,11 +41,12 @@ class Work(NamedTuple):
     pn: ndarray
     np: ndarray
     mn: ndarray
+    board: ndarray  # the counters of `team`
 
     @classmethod
     def of(cls, empty: Callable[..., ndarray], n: int, p: int, k: int = 1, m: int = 0) -> "Work":
         shapes = [(1, n), (1, p), (1, k), (k, n), (k, p), (n, n), (p, p), (p, n), (n, p), (m, n)]
-        return cls(*(empty(5, *shape) for shape in shapes))
+        return cls(*(empty(5, *shape) for shape in shapes), zeros(3, int64))
 
 
 @inner

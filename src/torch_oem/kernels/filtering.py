@@ -24,6 +24,7 @@ from torch_oem.kernels.dense import (
     write,
 )
 from torch_oem.kernels.lanes import where
+from torch_oem.kernels.team import move
 
 
 class Coefficients(NamedTuple):
@@ -51,11 +52,11 @@ class Out(NamedTuple):
 @inner
 def forecast_ensemble(mean: ndarray, P: ndarray, F: ndarray, frame: ndarray, forecaster: Any, work: Work) -> None:
     members, anomalies, root, whitener, cross = work.mn[0], work.mn[1], work.nn[0], work.nn[1], work.nn[2]
-    m, n = members.shape
+    m = len(members)
     whiten(root, whitener, P, PIVOT_ROUNDINGS)
     multiply(anomalies, frame, root, 1.0, 0.0)
     shift(members, anomalies, 1.0, mean)
-    forecaster.function(members.ctypes.data, m, n, forecaster.constants.ctypes.data, forecaster.steps, forecaster.step)
+    move(forecaster, members, work.board)
     average(work.kn[0], members)
     shift(anomalies, members, -1.0, work.kn[0])
     multiply(P, anomalies.T, anomalies, 1 / (m - 1), 0.0)
