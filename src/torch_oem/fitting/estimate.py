@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_oem.covariances import Covariance
-from torch_oem.diagnostics.errors import Errors
 from torch_oem.e_steps import ImportanceSampler, OneStepSmoother
+from torch_oem.fitting.errors import Errors
 from torch_oem.fitting.summary import History, Summary
 from torch_oem.model import StateSpaceModel
 

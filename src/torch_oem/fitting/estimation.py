@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_oem._status import FilterWarning
-from torch_oem.diagnostics import errors
 from torch_oem.e_steps import LaggedSmoother
 from torch_oem.filters import KalmanFilter
+from torch_oem.fitting import errors
 from torch_oem.fitting.batch import batch_em
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.fitting.first_guess import guess_from_data, opening_length, start_low

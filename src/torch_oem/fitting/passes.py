@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_oem.diagnostics import errors, information
 from torch_oem.e_steps import LaggedSmoother
 from torch_oem.e_steps.lagged import next_milestone
+from torch_oem.fitting import errors, information
 from torch_oem.fitting.loop import Loop
 from torch_oem.fitting.rows import Rows, Trace
 from torch_oem.fitting.summary import Summary, summarise

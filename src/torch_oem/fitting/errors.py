@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_oem._linalg import diagonal, identity, outer, pool, symmetric
 from torch_oem.covariances import Covariance
-from torch_oem.diagnostics.information import FREE_OPERATIONS, Information, directions
+from torch_oem.fitting.information import FREE_OPERATIONS, Information, directions
 from torch_oem.fitting.refine import Objective
 from torch_oem.model import StateSpaceModel
 
