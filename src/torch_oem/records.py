@@ -21,13 +21,13 @@ StepLength = float | Tensor | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Record:
+class Bundle:
     """Named tensors that can be moved, detached and stored together."""
 
-    kinds: ClassVar[dict[str, type[Record]]] = {}
+    kinds: ClassVar[dict[str, type[Bundle]]] = {}
 
     def __init_subclass__(cls) -> None:
-        Record.kinds[cls.__name__] = cls
+        Bundle.kinds[cls.__name__] = cls
 
     def map(self, function: Callable[[Tensor], Any]) -> Self:
         """Return a copy with the function applied to every tensor, however deep."""
@@ -35,7 +35,7 @@ class Record:
         def visit(value: Any) -> Any:
             if isinstance(value, dict):
                 return {name: visit(item) for name, item in value.items()}
-            if isinstance(value, Record):
+            if isinstance(value, Bundle):
                 return value.map(function)
             return function(value) if isinstance(value, Tensor) else value
 
@@ -47,7 +47,7 @@ class Record:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Series(Record):
+class Series(Bundle):
     """A record whose tensors have one entry per cycle along their first axis."""
 
     def __len__(self) -> int:
@@ -70,7 +70,7 @@ class Series(Record):
 
 def pack(value: Any) -> Any:
     """Turn records into the plain containers that `torch.load(weights_only=True)` accepts."""
-    if isinstance(value, Record):
+    if isinstance(value, Bundle):
         return {"record": type(value).__name__, "fields": pack(vars(value))}
     if isinstance(value, dict):
         return {name: pack(item) for name, item in value.items()}
@@ -80,7 +80,7 @@ def pack(value: Any) -> Any:
 def unpack(value: Any) -> Any:
     """Undo `pack`."""
     if isinstance(value, dict) and value.keys() == {"record", "fields"}:
-        return Record.kinds[value["record"]](**unpack(value["fields"]))
+        return Bundle.kinds[value["record"]](**unpack(value["fields"]))
     if isinstance(value, dict):
         return {name: unpack(item) for name, item in value.items()}
     return [unpack(item) for item in value] if isinstance(value, list) else value
@@ -93,7 +93,7 @@ def seeded_generator(*key: int | str, device: torch.device | str = "cpu") -> tor
 
 
 @dataclass(frozen=True, kw_only=True)
-class State(Record):
+class State(Bundle):
     """What a filter knows after `index` cycles. Leading dimensions are independent runs."""
 
     mean: Tensor  # (..., n)
@@ -152,7 +152,7 @@ class Linearization(Series):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cycle(Record):
+class Cycle(Bundle):
     """One forecast and one analysis."""
 
     forecast: Forecast
@@ -163,7 +163,7 @@ class Cycle(Record):
     innovation_variance: Tensor  # (..., p)
     log_likelihood: Tensor  # (...)
     status: Tensor  # (...), a `Status` that stays on the device until `check` reads it
-    linearization: Record | None = None  # what the lagged E-step needs, in Gaussian filters
+    linearization: Bundle | None = None  # what the lagged E-step needs, in Gaussian filters
     discounted: Tensor | None = None  # (..., p): outliers that were treated as missing
     effective_size: Tensor | None = None  # (...): of the weights, in filters that have any
 
@@ -181,7 +181,7 @@ class Cycle(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Score(Record):
+class Score(Bundle):
     """Evidence on one noise in closed form: given the data, it has mean Q° r and covariance Q° - Q° N Q°."""
 
     covariance: Covariance
@@ -197,7 +197,7 @@ class Score(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Samples(Record):
+class Samples(Bundle):
     """Evidence on one noise as weighted draws, each with the covariance `spread` around it if there is one."""
 
     covariance: Covariance
@@ -214,7 +214,7 @@ class Samples(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Statistic(Record):
+class Statistic(Bundle):
     """What an E-step learned about one cycle's model noise, per usual step, and its observation noise."""
 
     cycle: Cycle | None  # None if the cycle ran inside a kernel

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from torch_oem.io import read, read_blocks
-from torch_oem.io.record import Summary, concatenate
+from torch_oem.io.record import Tally, concatenate
 
 
 class Pipe(io.RawIOBase):
@@ -106,7 +106,7 @@ def test_blocks_equal_the_whole_when_later_rows_settle_things(saved, small_block
     assert len(blocks) > 5
     assert (whole.columns, list(whole.times)) == (["a", "late"], list(times))
     assert_same(concatenate(blocks), whole)
-    summary = Summary()
+    summary = Tally()
     for block in blocks:
         summary.add(block)
     assert (summary.describe(), summary.warnings) == (whole.describe(), whole.warnings)

@@ -15,7 +15,7 @@ from torch_oem.api.progress import ProgressBar
 from torch_oem.api.result import Result
 from torch_oem.api.run import Run
 from torch_oem.covariances.scaled import fixed_covariance
-from torch_oem.fitting.estimation import Estimation, Plan
+from torch_oem.fitting.estimation import Estimation
 from torch_oem.fitting.passes import Event
 from torch_oem.model import StateSpaceModel
 
@@ -95,12 +95,11 @@ def fit(
         raise ValueError("resuming needs the folder that holds the checkpoint: give out")
     threshold = 4.0 if outliers is True else outliers or None
     choices = Choices(estimate, method, filter, e_step, members, lag, seed, track, bias, threshold)
-    build_loop: Callable[..., Any] = choices.loop
-    learned: dict[str, torch.Tensor] = {}
+    plan, learned = choices.plan(), dict[str, torch.Tensor]()
     if optimizer is not None:
         from torch_oem.api.learning import learning
 
-        build_loop, learned = learning(choices, model, optimizer, epochs, loss, validation)
+        plan, learned = learning(choices, model, optimizer, epochs, loss, validation)
     elif epochs is not None or validation is not None:
         raise ValueError("epochs and validation belong to learning, which needs an optimizer")
     writes = True
@@ -109,9 +108,8 @@ def fit(
 
         if optimizer is not None:
             raise ValueError("learning the dynamics is not spread over processes; run it in one")
-        build_loop, writes = spreading(build_loop), is_first()
-    plan = Plan(build_loop, choices.names, choices.resolved_method, iterations, choices.batch_e_step(), threshold)
-    estimation = Estimation(model, plan)
+        plan, writes = plan._replace(build_loop=spreading(plan.build_loop)), is_first()
+    estimation = Estimation(model, plan._replace(iterations=iterations))
     true_Q = None if true_Q is None else fixed_covariance(true_Q, model.size, "true_Q")
     description = identity.describe(model, choices, learned.values(), true_Q)
     length = len(observations) if getattr(observations, "shape", None) and not resume else None

@@ -11,6 +11,7 @@ from torch_oem.e_steps import EStep, ImportanceSampler, OneStepSmoother, smoothe
 from torch_oem.filters import Filter, KalmanFilter
 from torch_oem.filters.local import FEWEST_MEMBERS, LocalFilter
 from torch_oem.fitting.ensemble_smoother import ensemble_moments
+from torch_oem.fitting.estimation import Plan
 from torch_oem.fitting.loop import Loop
 from torch_oem.model import StateSpaceModel
 from torch_oem.optim import OnlineEM, PowerDecay
@@ -72,8 +73,9 @@ class Choices:
         published = self.e_step not in ("auto", "lagged") or self.filter in ("vmpf", "bootstrap")
         return "online" if self.method == "auto" and (self.track or published) else self.method
 
-    def batch_e_step(self) -> Any:
-        return ensemble_moments if self.method == "batch" and self.e_step == "one-step" else None
+    def plan(self) -> Plan:
+        batch_e_step = ensemble_moments if self.e_step == "one-step" else None
+        return Plan(self.loop, self.names, self.resolved_method, batch_e_step=batch_e_step, outliers=self.outliers)
 
     def loop(self, model: StateSpaceModel, runs: torch.Size) -> Loop:
         bias = (model.add_bias() if model.bias is None else model.bias) if self.bias else None

@@ -1,7 +1,7 @@
 """From the learning options of `fit` to its loop."""
 
 import copy
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import torch
@@ -12,29 +12,27 @@ from torch_oem.api.evaluation import log_likelihood_of
 from torch_oem.covariances import Covariance
 from torch_oem.e_steps import LaggedSmoother
 from torch_oem.filters import KalmanFilter
+from torch_oem.fitting.estimation import Plan
 from torch_oem.fitting.fisher import FisherScoring
-from torch_oem.fitting.learning import LearningLoop
+from torch_oem.fitting.learning import LearningLoop, default_optimizer
 from torch_oem.fitting.loop import Loop
 from torch_oem.fitting.refine import MOST_PARAMETERS
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import RK4, Linear
 
-BuildLoop = Callable[[StateSpaceModel, torch.Size], Loop]
-# Fisher scoring takes this many numbers of any model, or of a linear one. Beyond, it is a network, and Adam's work.
-MOST_CONSTANTS, MOST_COEFFICIENTS = 30, 500
 # Cycles of training where epochs are not given: by Fisher scoring, by another optimizer, and at most when validating.
 SCORING_CYCLES, GRADIENT_CYCLES, VALIDATED_CYCLES = 6000, 20_000, 200_000
 
 
 def learning(
     choices: Choices, model: StateSpaceModel, optimizer: Any, epochs: int | None, loss: str, validation: Any
-) -> tuple[BuildLoop, dict[str, Tensor]]:
-    """Return the function that builds the loop, and the parameters that it learns, by name."""
+) -> tuple[Plan, dict[str, Tensor]]:
+    """Return the plan, and the parameters that it learns, by name."""
     _check_options(choices, optimizer, epochs, loss, validation)
     learned = _learned(model, optimizer)
     by_default = optimizer == "auto" and epochs is None and loss == "e-step" and validation is None
     if by_default and (refined := _exactly_learnable(choices, model, learned)):
-        return lambda own, runs: _exact_loop(choices, own, runs, refined), learned
+        return choices.plan()._replace(build_loop=functools.partial(_exact_loop, choices), refined=refined), learned
     if choices.method == "batch":
         raise ValueError("batch EM learns only a linear model's transition and offset; use the method auto or online")
     parameters, score = list(learned.values()), validation
@@ -51,7 +49,7 @@ def learning(
         loop = choices.loop(own, runs)
         if loop.e_step is None and loss == "e-step":
             loop.e_step = choices.e_step_for(loop.filter)
-        chosen = _default_optimizer(loop, learned, loss) if optimizer == "auto" else optimizer
+        chosen = default_optimizer(loop, learned, loss) if optimizer == "auto" else optimizer
         enough = VALIDATED_CYCLES if score else SCORING_CYCLES if isinstance(chosen, FisherScoring) else GRADIENT_CYCLES
         return LearningLoop(
             **{name: getattr(loop, name) for name in ("filter", "state", "e_step", "em", "schedule")},
@@ -63,7 +61,7 @@ def learning(
             score=score,
         )
 
-    return build_loop, learned
+    return choices.plan()._replace(build_loop=build_loop), learned
 
 
 def _check_options(choices: Choices, optimizer: Any, epochs: int | None, loss: str, validation: Any) -> None:
@@ -123,20 +121,7 @@ def _exactly_learnable(choices: Choices, model: StateSpaceModel, learned: dict[s
     return tuple(name for name in ("matrix", "offset") if getattr(model.dynamics, name).requires_grad)
 
 
-def _exact_loop(choices: Choices, model: StateSpaceModel, runs: torch.Size, refined: tuple[str, ...]) -> Loop:
+def _exact_loop(choices: Choices, model: StateSpaceModel, runs: torch.Size) -> Loop:
     # Under a wrong transition, an online pass can drive Q to zero, where the transition has no gradient left.
     filter = KalmanFilter(model)
-    return Loop(filter, filter.initial_state(choices.seed, runs), LaggedSmoother(filter, choices.lag), refined=refined)
-
-
-def _default_optimizer(loop: Loop, learned: dict[str, Tensor], loss: str) -> torch.optim.Optimizer | FisherScoring:
-    count = sum(parameter.numel() for parameter in learned.values())
-    is_few = count <= (MOST_COEFFICIENTS if loop.filter.model.is_linear else MOST_CONSTANTS)
-    shapes_Q = any(name.startswith("Q.") for name in learned)
-    if is_few and loss == "e-step" and isinstance(loop.e_step, LaggedSmoother) and not shapes_Q:
-        return FisherScoring(learned.values())
-    # Adam's steps have the size of its rate, which must grow with a constant such as a forcing of 8.
-    sizes = [max(1.0, float(parameter.detach().square().mean().sqrt())) for parameter in learned.values()]
-    return torch.optim.Adam(
-        [{"params": [item], "lr": 0.01 * size} for item, size in zip(learned.values(), sizes, strict=True)]
-    )
+    return Loop(filter, filter.initial_state(choices.seed, runs), LaggedSmoother(filter, choices.lag))

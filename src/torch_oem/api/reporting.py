@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torch_oem._linalg import diagonal, outer
-from torch_oem.fitting.estimate import METHODS
+from torch_oem.fitting.estimate import PROCEDURES
 from torch_oem.labels import printable
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def as_dict(result: "Result") -> dict[str, Any]:
         "missing": summary.missing,
         "step": result._labels.step,
         "method": result.method,
-        "procedure": result._estimate.method,
+        "procedure": result._estimate.procedure,
         "converged": result.converged,
         "warnings": result.warnings,
         "seconds": result.seconds,
@@ -56,7 +56,7 @@ def as_text(result: "Result") -> str:
     """Return the tables of Q and R, the scores, and last the warnings."""
     summary, runs = result._estimate.summary, result.log_likelihood.numel()
     lines = [
-        f"{summary.rows:,} rows, by {METHODS[result._estimate.method]}"
+        f"{summary.rows:,} rows, by {PROCEDURES[result._estimate.procedure]}"
         + (f"; means over {runs} runs" if runs > 1 else "")
     ]
     lines += ["", *_table(result, "Q", f"Q, model error per {result._labels.step or 'step'}")]

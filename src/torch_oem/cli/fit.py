@@ -15,7 +15,7 @@ from torch_oem.cli import models
 from torch_oem.cli.models import Flags
 from torch_oem.cli.running import fit_with, show
 from torch_oem.fitting.passes import Event
-from torch_oem.io.record import Summary
+from torch_oem.io.record import Tally
 from torch_oem.labels import Labels, encode_times, printable
 from torch_oem.model import StateSpaceModel
 
@@ -86,12 +86,12 @@ def _described(path: str, options: dict[str, Any]) -> io.Record:
 
 
 def _blocks(path: str, options: dict[str, Any]) -> Iterator[io.Record]:
-    summary = Summary()
+    tally = Tally()
     with _reading(path):
         for block in io.read_blocks(path, **options):
-            summary.add(block)
+            tally.add(block)
             yield block
-    _tell(summary.describe())
+    _tell(tally.describe())
 
 
 def _tell(description: str) -> None:

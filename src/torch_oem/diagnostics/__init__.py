@@ -1,1 +1,1 @@
-"""How far to believe an estimate: standard errors and warnings."""
+"""Plain warnings about an estimate: what gives reason for doubt, and what to try."""

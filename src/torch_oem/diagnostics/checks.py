@@ -51,7 +51,7 @@ def _of_set_up(estimate: Estimate) -> Iterator[Finding]:
     yield Finding(
         "This E-step cannot tell Q from R: estimated together, they keep some of their first guesses. "
         "Fix one of them, or use --e-step lagged with a Gaussian filter.",
-        runs=estimate.is_sampled and len(estimate.floors) == 2 and estimate.method != "batch",
+        runs=estimate.is_sampled and len(estimate.floors) == 2 and estimate.procedure != "batch",
     )
     values, count = _values_and_parameters(estimate)
     yield Finding(
@@ -72,7 +72,7 @@ def _values_and_parameters(estimate: Estimate) -> tuple[float, int]:
 
 
 def _unfinished(estimate: Estimate) -> Iterator[Finding]:
-    if estimate.method == "batch":
+    if estimate.procedure == "batch":
         yield Finding(
             "Batch EM has not converged: it stopped while the likelihood was still rising, so the estimates are not "
             "settled. Allow more --iterations, or use --method auto.",
@@ -93,7 +93,7 @@ def _unfinished(estimate: Estimate) -> Iterator[Finding]:
                 "converge from the first guesses. Use --method auto, or a longer record.",
                 runs=True,
             )
-        elif estimate.method != "tracked":
+        elif estimate.procedure != "tracked":
             moving = {
                 name: _is_moving(estimate, name) for name, item in estimate.covariances.items() if item.is_constant
             }

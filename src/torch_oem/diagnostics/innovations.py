@@ -22,7 +22,7 @@ GROSS_OUTLIER, DIVERGED_SQUARE, RECENT_CYCLES = 10, 5, 100
 def settled(estimate: Estimate) -> Trace:
     """Return the last cycles, without those in which the prior or the first guesses still show."""
     cycles, trace = estimate.summary.cycles, estimate.summary.last_trace
-    skipped = cycles // 5 if estimate.method in ("online", "tracked") else min(cycles // 20, 20)
+    skipped = cycles // 5 if estimate.procedure in ("online", "tracked") else min(cycles // 20, 20)
     return trace[skipped - cycles :]
 
 
@@ -100,7 +100,7 @@ def _diverged(estimate: Estimate, trace: Trace, z: Tensor, deviations: Tensor, e
     since = int(trace.cycle[-1]) - int(length.masked_fill(~flags, 0).max())
     remedies = ["estimating Q or a larger --q"] * ("Q" not in estimate.floors)
     remedies += ["estimating R or a larger --r"] * ("R" not in estimate.floors)
-    remedies += ["--track"] * (estimate.method in ("online", "replayed", "refined"))
+    remedies += ["--track"] * (estimate.procedure in ("online", "replayed", "refined"))
     remedies += [f"more than {estimate.members} --members"] if estimate.members else []
     return Finding(
         f"The filter has diverged, by cycle {since:,}: its forecasts no longer follow the observations. "

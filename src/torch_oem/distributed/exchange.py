@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_oem.records import Record, seeded_generator
+from torch_oem.records import Bundle, seeded_generator
 
-R = TypeVar("R", bound=Record)
+R = TypeVar("R", bound=Bundle)
 FAILED = -1
 
 

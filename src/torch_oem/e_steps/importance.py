@@ -12,7 +12,7 @@ from torch_oem._status import FilterWarning
 from torch_oem.e_steps.base import EStep
 from torch_oem.e_steps.samples import observation_samples, require_finite
 from torch_oem.filters.base import EnsembleFilter, Filter
-from torch_oem.filters.particles import Likelihood, Mixture, effective_size, require_definite
+from torch_oem.filters.particles import Mixture, ObservationDensity, effective_size, require_definite
 from torch_oem.filters.sampling import model_noise, over_cycle
 from torch_oem.model import is_linear
 from torch_oem.records import Cycle, Samples, Statistic
@@ -79,7 +79,7 @@ class ImportanceSampler(EStep):
         centres = forecast.propagated.repeat_interleave(self.draws, -2)
         noise = model_noise(model, forecast).sample(centres.shape[:-1], forecast.generator("importance"))
         predicted = model.observe(centres + over_cycle(model, forecast, noise), **forecast.inputs)
-        likelihood = Likelihood(model.R, self.observation_noise, cycle.observation, cycle.observed, cycle.index)
+        likelihood = ObservationDensity(model.R, self.observation_noise, cycle.observation, cycle.observed, cycle.index)
         weights = self._weights(cycle, likelihood(predicted).masked_fill(likelihood.singular[..., None], torch.nan))
         Q = Samples(covariance=model.Q, draws=noise, weights=weights)
         if self.observation_noise is None:

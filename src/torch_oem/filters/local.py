@@ -13,7 +13,7 @@ from torch_oem.filters.base import EnsembleFilter
 from torch_oem.filters.local_system import LocalSystem, Network
 from torch_oem.filters.taper import Taper
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Cycle, Forecast, Record
+from torch_oem.records import Bundle, Cycle, Forecast
 
 FEWEST_MEMBERS, TOLERANCE = 3, 1e-2
 # Anomalies are clipped at so many of their point's running standard deviations, which forgets at this rate.
@@ -21,7 +21,7 @@ CLIP, FORGETTING = 4.0, 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
-class LocalAnalysis(Record):
+class LocalAnalysis(Bundle):
     """What the local E-step needs of a cycle beside its members."""
 
     weights: Tensor  # (..., 1 + m, p): S⁻¹ d for the real innovation, then for each member's simulated one

@@ -30,7 +30,7 @@ def require_definite(covariance: Covariance, name: str, who: str, advice: str) -
         raise ValueError(f"{who} needs a positive definite {name}, and this one is singular. {advice}")
 
 
-class Likelihood:
+class ObservationDensity:
     """The density of one cycle's observed values, as a function of what the particles predict for them."""
 
     def __init__(self, R: Covariance, noise: ObservationNoise | None, y: Tensor, observed: Tensor, cycle: int) -> None:
@@ -136,11 +136,11 @@ class ParticleFilter(EnsembleFilter):
             )
         self.observation_noise = observation_noise
 
-    def _likelihood(self, forecast: Forecast, y: Tensor, observed: Tensor) -> Likelihood:
-        return Likelihood(self.model.R, self.observation_noise, y, observed, forecast.index)
+    def _likelihood(self, forecast: Forecast, y: Tensor, observed: Tensor) -> ObservationDensity:
+        return ObservationDensity(self.model.R, self.observation_noise, y, observed, forecast.index)
 
     def _cycle(
-        self, forecast: Forecast, likelihood: Likelihood, predicted: Tensor, terms: Tensor, analysis: State
+        self, forecast: Forecast, likelihood: ObservationDensity, predicted: Tensor, terms: Tensor, analysis: State
     ) -> Cycle:
         """Return the cycle, given what each forecast particle predicted and the log-likelihood of the row from it."""
         mean, variance = likelihood.moments(predicted)

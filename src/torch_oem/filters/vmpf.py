@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_oem._checks import require_memory
 from torch_oem._linalg import on_host, whitener
 from torch_oem.filters.gaussian import linear_observation
-from torch_oem.filters.particles import Likelihood, Mixture, ObservationNoise, ParticleFilter, require_definite
+from torch_oem.filters.particles import Mixture, ObservationDensity, ObservationNoise, ParticleFilter, require_definite
 from torch_oem.filters.sampling import model_noise, with_sampled_noise
 from torch_oem.model import StateSpaceModel, is_linear
 from torch_oem.records import Cycle, Forecast
@@ -113,7 +113,9 @@ def _columns(rows: Tensor) -> Tensor:
     return rows.reshape(-1, *rows.shape[-2:]).mT.contiguous()
 
 
-def _linear_pull(likelihood: Likelihood, factor: Tensor, H: Tensor, predicted: Tensor) -> Callable[[Tensor], Tensor]:
+def _linear_pull(
+    likelihood: ObservationDensity, factor: Tensor, H: Tensor, predicted: Tensor
+) -> Callable[[Tensor], Tensor]:
     """Return what autograd would give for a linear H and a Gaussian R, at a fraction of its cost."""
     slope = likelihood.whitener @ H @ factor
     at_origin = _columns(likelihood.residuals(predicted.unsqueeze(-2)) @ likelihood.whitener.mT @ slope)

@@ -1,1 +1,1 @@
-"""Drivers: the online pass, batch EM and refinement. Tensors in, callbacks out."""
+"""Drivers: the online pass, batch EM, refinement and their standard errors. Tensors in, events out."""

@@ -166,7 +166,7 @@ class Kernel:
 
     def _chunk(self, rows: Rows, layout: kernels.Layout) -> "Chunk":
         from torch_oem.kernels.cycle import Chunk
-        from torch_oem.kernels.filtering import Coefficients
+        from torch_oem.kernels.filtering import LinearParts
 
         model, state, schedule = self.loop.filter.model, self.loop.state, self.loop.schedule
         runs, n, p = layout.runs, model.size, model.R.size
@@ -190,7 +190,7 @@ class Kernel:
         shares = [1.0] if self.groups else [*[1 / layout.units] * layout.units, 0.0]
         return Chunk(
             layout.series(rows.across(runs), layout.rows, p),
-            Coefficients(*of_H, *of_F),
+            LinearParts(*of_H, *of_F),
             layout.series(state.mean[None], layout.rows, n).copy(),
             layout.series(state.covariance[None], n, n).copy(),
             (self._noise("Q", len(rows)), self._noise("R", len(rows))),

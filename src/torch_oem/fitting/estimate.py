@@ -10,7 +10,7 @@ from torch_oem.fitting.errors import Errors
 from torch_oem.fitting.summary import History, Summary
 from torch_oem.model import StateSpaceModel
 
-METHODS = {
+PROCEDURES = {
     "filter": "the filter alone",
     "online": "one online pass",
     "tracked": "one online pass, tracking a drift",
@@ -25,7 +25,7 @@ class Estimate:
     """The fitted model, with all that the warnings, the report and the result read."""
 
     model: StateSpaceModel
-    method: str  # one of METHODS
+    procedure: str  # one of PROCEDURES
     converged: bool | None  # None where only the history can tell
     floors: dict[str, Tensor]  # of the variances, for each of "Q" and "R" that was estimated
     summary: Summary  # of the last pass over the record

@@ -40,6 +40,7 @@ class Plan(NamedTuple):
     iterations: int | None = None
     batch_e_step: Any = None
     outliers: float | None = None
+    refined: tuple[str, ...] = ()  # those of a linear model's "matrix" and "offset" that are learned too
 
 
 class Estimation:
@@ -49,6 +50,13 @@ class Estimation:
     doubled, so every row is handled at once and the outcome is still that of the whole record given together.
     """
 
+    estimate: Estimate  # set by `finish`
+    # The rest are set by the first rows.
+    online: Pass
+    floors: dict[str, Tensor]
+    first_row: Rows
+    seed: int
+
     _stored = ("cycles", "held", "floors", "first_row", "guess_is_final")
 
     def __init__(self, model: StateSpaceModel, plan: Plan) -> None:
@@ -57,6 +65,7 @@ class Estimation:
         self.held: list[Rows] = []  # every row so far, for as long as they may be needed again
         self.guessed_from, self.guess_is_final = 0, False
         self.start_up_seconds = 0.0
+        self._paths: list[History] = []
 
     @property
     def loop(self) -> Loop:
@@ -104,14 +113,14 @@ class Estimation:
             warnings.warn(message, FilterWarning, stacklevel=1)
         self._paths = [last.summary.history] if last.summary else []
         if rows is not None and self.plan.method == "batch":
-            method, converged = "batch", (yield from self._batch(rows))
+            procedure, converged = "batch", (yield from self._batch(rows))
         elif rows is not None and self.refines:
-            method, (converged, objective) = "refined", (yield from self._refine(rows))
+            procedure, (converged, objective) = "refined", (yield from self._refine(rows))
         elif rows is not None and loop.wants_another_pass(rows, 1):
-            method = "replayed"
+            procedure = "replayed"
             yield from self._replay(rows)
         else:
-            method, rows = "filter" if loop.em is None else "tracked" if loop.em.track else "online", None
+            procedure, rows = "filter" if loop.em is None else "tracked" if loop.em.track else "online", None
             loop.settle()
         if rows is not None:
             e_step = LaggedSmoother(loop.filter) if isinstance(loop.e_step, LaggedSmoother) else None
@@ -124,7 +133,7 @@ class Estimation:
         assert last.summary is not None
         self.estimate = Estimate(
             model=self.model,
-            method=method,
+            procedure=procedure,
             converged=converged,
             floors=self.floors,
             summary=last.summary,
@@ -141,7 +150,7 @@ class Estimation:
     @property
     def _could_be_exact(self) -> bool:
         exact = type(self.loop) is Loop and isinstance(self.loop.filter, KalmanFilter) and self.model.Q.is_constant
-        return self.plan.method == "auto" and exact and bool(self.plan.names or self.loop.refined)
+        return self.plan.method == "auto" and exact and bool(self.plan.names or self.plan.refined)
 
     def state_dict(self) -> dict[str, Any]:
         # A slice would be stored with the whole tensor that it is cut from.
@@ -194,7 +203,7 @@ class Estimation:
     def _batch(self, rows: Rows) -> Generator[Event, None, bool]:
         loop, plan, cycles, converged = self.loop, self.plan, 0, False
         for progress in batch_em(
-            loop.filter, rows, self.floors, plan.iterations, self.seed, plan.batch_e_step, loop.refined
+            loop.filter, rows, self.floors, plan.iterations, self.seed, plan.batch_e_step, plan.refined
         ):
             cycles, converged = cycles + len(rows), progress[1]
             self._paths.append(_snapshot(self.model, cycles, loop.state.mean.shape[:-1]))
@@ -225,7 +234,7 @@ class Estimation:
         model = self.model._with_own_covariances() if rows.y.dtype == torch.float64 else copy.deepcopy(self.model)
         rows = rows.map(lambda tensor: tensor.double() if tensor.is_floating_point() else tensor)
         floors = {name: floor.double() for name, floor in self.floors.items()}
-        objective = Objective(KalmanFilter(model.double()), rows, floors, self.loop.refined)
+        objective = Objective(KalmanFilter(model.double()), rows, floors, self.plan.refined)
         for progress in refine(objective):
             converged = progress.converged
             yield Event("refine", self.cycles, log_likelihood=progress.log_likelihood)

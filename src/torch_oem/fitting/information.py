@@ -11,7 +11,7 @@ from torch_oem.covariances import Covariance
 from torch_oem.e_steps import LaggedSmoother
 from torch_oem.e_steps.lagged import some_runs
 from torch_oem.e_steps.smoothing import smooth
-from torch_oem.records import Linearization, Record
+from torch_oem.records import Bundle, Linearization
 
 # Beyond these, errors would cost more than the estimate: first only the variances get them, and then nothing does.
 MOST_PARAMETERS, MOST_VARIABLES, MOST_NUMBERS = 120, 320, 3e7
@@ -22,7 +22,7 @@ FREE_PAIRS, CYCLES_PER_PAIR = 5e4, 50
 
 
 @dataclass(frozen=True, kw_only=True)
-class Information(Record):
+class Information(Bundle):
     """A weighted sum of one cycle's information, with each parameter in units of the variances that it joins."""
 
     total: Tensor

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_oem._linalg import on_host
 from torch_oem._status import FilterError
-from torch_oem.e_steps.lagged import next_milestone
+from torch_oem.e_steps.lagged import LaggedSmoother, next_milestone
 from torch_oem.fitting.fisher import FisherScoring
 from torch_oem.fitting.loop import ENOUGH_UPDATES, LONGEST_TORCH_CHUNK, Loop
 from torch_oem.fitting.losses import dynamics_loss, likelihood_loss
@@ -27,6 +27,8 @@ WARM_UP = 200
 SHORTEST_EPOCH = 300
 # Training stops when neither so many epochs nor so many cycles have improved the held-out score.
 PATIENT_EPOCHS, PATIENT_CYCLES = 2, 1000
+# Fisher scoring takes this many numbers of any model, or of a linear one. Beyond, it is a network, and Adam's work.
+MOST_CONSTANTS, MOST_COEFFICIENTS = 30, 500
 
 
 @dataclass
@@ -206,6 +208,19 @@ class LearningLoop(Loop):
         if progress.best:
             self.filter.model.load_state_dict(progress.best)
         self.progress = Progress(epochs=epochs, averaged=progress.averaged)
+
+
+def default_optimizer(loop: Loop, learned: dict[str, Tensor], loss: str) -> torch.optim.Optimizer | FisherScoring:
+    count = sum(parameter.numel() for parameter in learned.values())
+    is_few = count <= (MOST_COEFFICIENTS if loop.filter.model.is_linear else MOST_CONSTANTS)
+    shapes_Q = any(name.startswith("Q.") for name in learned)
+    if is_few and loss == "e-step" and isinstance(loop.e_step, LaggedSmoother) and not shapes_Q:
+        return FisherScoring(learned.values())
+    # Adam's steps have the size of its rate, which must grow with a constant such as a forcing of 8.
+    sizes = [max(1.0, float(parameter.detach().square().mean().sqrt())) for parameter in learned.values()]
+    return torch.optim.Adam(
+        [{"params": [item], "lr": 0.01 * size} for item, size in zip(learned.values(), sizes, strict=True)]
+    )
 
 
 def _storable(statistic: Statistic) -> Statistic:

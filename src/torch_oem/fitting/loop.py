@@ -36,8 +36,6 @@ class Loop:
     schedule: PowerDecay | None = None
     # Q and R as a kernel left them, each beside its `raw`. Going through the factor would round them at every chunk.
     unrounded: dict[str, list[Tensor]] = field(default_factory=dict)
-    # Those of a linear model's "matrix" and "offset" that refinement or batch EM learns.
-    refined: tuple[str, ...] = ()
     # Advances a chunk with the help of other processes. The state between chunks stays whole in each of them.
     advance_shared: Callable[["Loop", Rows], Trace] | None = None
     _kernel: compiled.Kernel | None = field(default=None, init=False, repr=False)

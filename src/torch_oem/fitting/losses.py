@@ -11,7 +11,7 @@ from torch_oem._linalg import apply, centred, cholesky, inverse, outer, regress,
 from torch_oem.covariances import Covariance
 from torch_oem.filters import Filter
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Cycle, Linearization, Record, Samples, Score, State, Statistic
+from torch_oem.records import Bundle, Cycle, Linearization, Samples, Score, State, Statistic
 
 
 def dynamics_loss(model: StateSpaceModel, statistics: Iterable[Statistic]) -> Tensor:
@@ -58,7 +58,7 @@ def alike(statistics: list[Statistic]) -> list[list[Statistic]]:
 def stacked(items: list[Any]) -> Any:
     """Return records as one with a new first axis. Step lengths, inputs and all that is no tensor are the first's."""
     first = items[0]
-    if not isinstance(first, Record):
+    if not isinstance(first, Bundle):
         return torch.stack(items) if isinstance(first, Tensor) else first
     fields = {name: stacked([getattr(item, name) for item in items]) for name in vars(first) if name != "dt"}
     return type(first)(**vars(first) | fields)

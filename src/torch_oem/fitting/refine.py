@@ -140,30 +140,30 @@ class _Factor:
         return self.template.matrix
 
 
-class Progress(NamedTuple):
+class Iterate(NamedTuple):
     log_likelihood: Tensor
     converged: bool
 
 
 @torch.no_grad()
-def refine(objective: Objective) -> Iterator[Progress]:
+def refine(objective: Objective) -> Iterator[Iterate]:
     """Climb from the model's present values, yielding after each iteration. The model ends at the best point."""
     if objective.coefficients:
         rows, learned = replace(objective.rows, dt=None), objective.coefficients.learned
         for value, _ in batch_em(objective.filter, rows, objective.floors, EM_ITERATIONS, learned=learned):
-            yield Progress(value, False)
+            yield Iterate(value, False)
     point, iterations = objective(objective.position()), 0
     aim = min(TOLERANCE / 10, 1e-12 * len(objective.rows) * point.x.shape[-1] ** 2)
     while True:
         for point, expected_gain in ascend(objective, point):  # noqa: B020
             iterations += 1
-            yield Progress(point.value, False)
+            yield Iterate(point.value, False)
             if expected_gain.max() < aim or iterations >= MOST_ITERATIONS:
                 break
         escaped = _escape(objective, point) if iterations < MOST_ITERATIONS else None
         if escaped is None:
             objective.place(point.x)
-            yield Progress(point.value, iterations < MOST_ITERATIONS and bool(expected_gain.max() < TOLERANCE))
+            yield Iterate(point.value, iterations < MOST_ITERATIONS and bool(expected_gain.max() < TOLERANCE))
             return
         point = escaped
 

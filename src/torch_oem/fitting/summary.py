@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_oem.fitting.rows import Rows, Trace, for_runs
-from torch_oem.records import Record, Series
+from torch_oem.records import Bundle, Series
 
 MOST_CYCLES, MOST_NUMBERS, MOST_OUTLIERS = 2000, 1e6, 100_000
 FIRST_GUESS_CYCLES = 200
@@ -34,7 +34,7 @@ class Outliers(Series):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Summary(Record):
+class Summary(Bundle):
     """Totals, a thinned history and the last cycles. None of it depends on how the rows were split into chunks."""
 
     cycles: int

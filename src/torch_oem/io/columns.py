@@ -20,7 +20,7 @@ _FLAG = re.compile(r"(.* )?(flags?|qc|qf|qa|qcflag|quality code)|(flag|qc|qf|qn)
 
 
 @dataclass(frozen=True)
-class Rows:
+class ParsedRows:
     """The data rows of one block, in the order of the source."""
 
     times: np.ndarray
@@ -128,7 +128,7 @@ class Selection:
                 self._warnings[f"code {code}"] = f"{code:g} was read as missing where the file's format declares it so."
         return numbers, strange
 
-    def read(self, table: Table) -> Rows:
+    def read(self, table: Table) -> ParsedRows:
         """Read one block."""
         names = [*self.columns, *self.inputs.values()]
         numbers, strange = (np.stack(part, 1) for part in zip(*(self._numbers(table, n) for n in names), strict=True))
@@ -158,4 +158,4 @@ class Selection:
         self._warnings |= {text: text for text in self._suspicion.check(numbers[:, : len(self.columns)])}
         warnings = [*table.warnings, *self.time.warnings, *self._warnings.values()]
         self.count += len(numbers)
-        return Rows(times[timed], numbers, table.rows[timed], warnings)
+        return ParsedRows(times[timed], numbers, table.rows[timed], warnings)

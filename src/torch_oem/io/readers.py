@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from torch_oem.io.clock import Clock, to_ticks
-from torch_oem.io.columns import Rows, Selection
+from torch_oem.io.columns import ParsedRows, Selection
 from torch_oem.io.formats import file_tables
 from torch_oem.io.labelled import frame_table, xarray_table
 from torch_oem.io.record import Record, concatenate
@@ -113,7 +113,7 @@ def _records(
     blocks = (rows for table in tables for rows in _up_to_fault(selection.read, table, Table.before))
     head = next(blocks)
     if whole or (np.diff(to_ticks(head.times)) < 0).any():
-        ordered: Iterable[Rows] = [_sorted([head, *blocks], first.place, selection.time.name)]
+        ordered: Iterable[ParsedRows] = [_sorted([head, *blocks], first.place, selection.time.name)]
     else:
         ordered = chain([head], blocks)
     said: list[str] | None = None
@@ -145,12 +145,12 @@ def _up_to_fault(step: Callable[[Any], Any], block: Any, before: Callable[[Any, 
     yield result
 
 
-def _rows_before(rows: Rows, row: int) -> Rows:
+def _rows_before(rows: ParsedRows, row: int) -> ParsedRows:
     end = int(np.argmax(rows.rows == row))
-    return Rows(rows.times[:end], rows.numbers[:end], rows.rows[:end], rows.warnings)
+    return ParsedRows(rows.times[:end], rows.numbers[:end], rows.rows[:end], rows.warnings)
 
 
-def _sorted(blocks: list[Rows], place: str, name: str) -> Rows:
+def _sorted(blocks: list[ParsedRows], place: str, name: str) -> ParsedRows:
     times, numbers, rows = (np.concatenate([getattr(b, part) for b in blocks]) for part in ("times", "numbers", "rows"))
     steps, warnings = np.diff(to_ticks(times)), blocks[-1].warnings
     if (steps < 0).any() and (steps > 0).any():
@@ -158,11 +158,11 @@ def _sorted(blocks: list[Rows], place: str, name: str) -> Rows:
         if times.dtype.kind == "m" or (
             name.lower() in ("month", "day", "hour", "week") and to_ticks(times).max() <= 53
         ):
-            return Rows(times, numbers, rows, warnings)
+            return ParsedRows(times, numbers, rows, warnings)
         against = rows[1:][steps < 0 if np.median(steps) > 0 else steps > 0][0]
         warnings = [*warnings, f"The rows were sorted by time; {place} {against} is the first that was out of order."]
     order = np.argsort(times, kind="stable") if (steps < 0).any() else slice(None)
-    return Rows(times[order], numbers[order], rows[order], warnings)
+    return ParsedRows(times[order], numbers[order], rows[order], warnings)
 
 
 class _Assembler:
@@ -176,7 +176,7 @@ class _Assembler:
         self._same_columns = earlier.get("columns") == self._clock.state["columns"]
         self._warnings: list[str] = []
 
-    def assemble(self, rows: Rows) -> Record:
+    def assemble(self, rows: ParsedRows) -> Record:
         selection, clock, width = self._selection, self._clock, len(self._selection.columns)
         zone = self._zone if rows.times.dtype.kind == "M" else None
         if zone:
@@ -220,7 +220,7 @@ class _Assembler:
             selection.left_out,
         )
 
-    def _check_unchanged(self, rows: Rows) -> None:
+    def _check_unchanged(self, rows: ParsedRows) -> None:
         """Notice on a resume that the row read last is not what it was."""
         for index in np.flatnonzero(to_ticks(rows.times) == self._clock.state["last"])[:1]:
             if _checksum(rows.numbers[index, : len(self._selection.columns)]) != self._clock.state["last_row"]:

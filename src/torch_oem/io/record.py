@@ -38,12 +38,12 @@ class Record:
 
     def describe(self) -> str:
         """Say what was read: columns, rows, time span, step, gaps, and what was left out."""
-        summary = Summary()
-        summary.add(self)
-        return summary.describe()
+        tally = Tally()
+        tally.add(self)
+        return tally.describe()
 
 
-class Summary:
+class Tally:
     """Running totals over the blocks of one record, in constant memory."""
 
     def __init__(self) -> None:

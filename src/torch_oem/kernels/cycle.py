@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch_oem.kernels.backward import Steps, Work, absorb, observation_score, pull_back
 from torch_oem.kernels.compiling import dense_entry, inner, spliced
 from torch_oem.kernels.dense import copy, diagonal, multiply, read, rescale, write
-from torch_oem.kernels.filtering import Coefficients, Out, analyse, forecast_ensemble, forecast_linear
+from torch_oem.kernels.filtering import LinearParts, Out, analyse, forecast_ensemble, forecast_linear
 from torch_oem.kernels.lanes import by_lane
 from torch_oem.kernels.m_step import Moving, Noise, collect, update
 
@@ -21,7 +21,7 @@ class Chunk(NamedTuple):
     """The rows, the model and the state, as series of shape (cycles, runs, rows, columns)."""
 
     y: ndarray
-    model: Coefficients
+    model: LinearParts
     mean: ndarray  # before the chunk, and then after it
     covariance: ndarray
     noises: tuple[Noise, Noise]  # Q and R
@@ -45,7 +45,7 @@ class Memory(NamedTuple):
     covariance: ndarray
     ring: Steps  # of shape (slots, units, rows, columns)
     onward: ndarray  # the next cycle's F times this one's I - G H, which halves the work of each step back
-    model: Coefficients
+    model: LinearParts
     moving: tuple[Moving, Moving]  # Q and R
     share: ndarray
 
@@ -53,7 +53,7 @@ class Memory(NamedTuple):
     def of(cls, empty: Callable[..., ndarray], chunk: Chunk, window: Window, units: int) -> "Memory":
         (k, n), p, slots = chunk.mean.shape[2:], chunk.y.shape[3], max(window.length, len(window.pending.gain) + 1)
         ring = Steps(*(empty(slots, units, *shape) for shape in Steps.shapes(n, p, k)))
-        model = Coefficients(*(empty(*series.shape[2:]) for series in chunk.model))
+        model = LinearParts(*(empty(*series.shape[2:]) for series in chunk.model))
         Q, R = (Moving.of(empty, noise, used) for noise, used in zip(chunk.noises, (ring.Q, ring.R), strict=True))
         return cls(empty(units, k, n), empty(units, n, n), ring, empty(slots, units, n, n), model, (Q, R), empty(1, 1))
 

@@ -27,7 +27,7 @@ from torch_oem.kernels.lanes import where
 from torch_oem.kernels.team import move
 
 
-class Coefficients(NamedTuple):
+class LinearParts(NamedTuple):
     """The linear parts of a cycle. The last three may change from one cycle or run to the next."""
 
     H: ndarray
@@ -65,7 +65,7 @@ def forecast_ensemble(mean: ndarray, P: ndarray, F: ndarray, frame: ndarray, for
 
 
 @inner
-def forecast_linear(mean: ndarray, P: ndarray, F: ndarray, model: Coefficients, work: Work) -> None:
+def forecast_linear(mean: ndarray, P: ndarray, F: ndarray, model: LinearParts, work: Work) -> None:
     copy(F, model.F)
     transpose(work.nn[0], F)
     multiply(work.kn[1], mean, work.nn[0], 1.0, 0.0)
@@ -75,7 +75,7 @@ def forecast_linear(mean: ndarray, P: ndarray, F: ndarray, model: Coefficients, 
 
 @inner
 def analyse(
-    mean: ndarray, P: ndarray, model: Coefficients, ring: Steps, slot: tuple, out: Out, t: int, run: int, work: Work
+    mean: ndarray, P: ndarray, model: LinearParts, ring: Steps, slot: tuple, out: Out, t: int, run: int, work: Work
 ) -> None:
     """Add Q to a forecast, whose mean is in `work.kn[0]`, and correct it with the y in `work.kp[0]`."""
     H, R, precision, weighted = model.H, ring.R[slot], ring.precision[slot], ring.weighted_innovation[slot]

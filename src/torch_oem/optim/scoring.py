@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_oem._linalg import apply, diagonal, on_host, pool
 from torch_oem.covariances import Covariance, FullCovariance
-from torch_oem.records import Record
+from torch_oem.records import Bundle
 
 LARGEST_FULL, LONGEST_MEMORY = 1000, 1500
 # The dampings that are tried, all at once, relative to the information. The least covers a direction without any.
@@ -17,7 +17,7 @@ DAMPINGS = [1e-6, *(10 ** (k / 5) for k in range(-15, 31))]
 
 
 @dataclass(frozen=True, kw_only=True)
-class EnsembleScore(Record):
+class EnsembleScore(Bundle):
     """Evidence on one noise: the real score r, then the members' simulated ones, whose covariance is N."""
 
     covariance: Covariance

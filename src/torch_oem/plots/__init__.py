@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torch_oem.covariances import Covariance
-from torch_oem.fitting.estimate import METHODS, Estimate
+from torch_oem.fitting.estimate import PROCEDURES, Estimate
 from torch_oem.labels import Labels
 from torch_oem.plots import record
 from torch_oem.plots.noise import NoiseRow
@@ -49,7 +49,7 @@ def report(estimate: Estimate, labels: Labels, warnings: list[str], true_Q: Cova
 
 def _facts(estimate: Estimate, labels: Labels, warnings: list[str]) -> list[str]:
     summary, runs, columns = estimate.summary, estimate.summary.log_likelihood.numel(), len(labels.columns)
-    facts = [f"{summary.rows:,} rows of {columns:,} column{'s' * (columns > 1)}", METHODS[estimate.method]]
+    facts = [f"{summary.rows:,} rows of {columns:,} column{'s' * (columns > 1)}", PROCEDURES[estimate.procedure]]
     if runs > 1:
         facts.append(f"{runs:,} records" if labels.records else f"means over {runs:,} runs")
     if summary.outliers is not None:

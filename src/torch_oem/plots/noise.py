@@ -75,13 +75,13 @@ class NoiseRow:
         self._heat_map(panel(figure, 10.85, top, height, height))
 
     def _path(self, axes: Axes) -> None:
-        history, method = self.estimate.history, self.estimate.method
+        history, procedure = self.estimate.history, self.estimate.procedure
         paths = getattr(history, f"{self.name}_variances")
         if not len(paths):
             return
         paths, x = paths.reshape(len(paths), -1, self.size), array(history.cycle)
-        x = x / self.estimate.summary.cycles if method == "batch" else x
-        axes.set_xlabel({"batch": "iteration", "replayed": "cycle, over all passes"}.get(method, "cycle"))
+        x = x / self.estimate.summary.cycles if procedure == "batch" else x
+        axes.set_xlabel({"batch": "iteration", "replayed": "cycle, over all passes"}.get(procedure, "cycle"))
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if self.is_mixed:
             widest = 1.0
@@ -119,7 +119,7 @@ class NoiseRow:
         return (
             self.is_estimated
             and issubclass(self.estimate.e_step, LaggedSmoother)
-            and self.estimate.method not in ("batch", "tracked")
+            and self.estimate.procedure not in ("batch", "tracked")
         )
 
     def _curve(
@@ -135,11 +135,11 @@ class NoiseRow:
             linewidth=1.2 if self.is_mixed else 2,
             label="online average" if self._averages else "estimate",
         )
-        if self.estimate.method in ("refined", "batch") and np.isfinite(error) and not self.is_mixed:
+        if self.estimate.procedure in ("refined", "batch") and np.isfinite(error) and not self.is_mixed:
             # The error is that of the maximum, which the path only leads towards.
             low, high = self.variances.mean() + np.array([-Z_95, Z_95]) * error
             axes.axhspan(low, high, color=colour, alpha=alpha, linewidth=0, label="final 95%")
-        elif self._averages and self.estimate.method != "refined" and np.isfinite(error):
+        elif self._averages and self.estimate.procedure != "refined" and np.isfinite(error):
             half = Z_95 * error * np.sqrt(np.maximum(self.estimate.summary.cycles / x, 1))
             axes.fill_between(
                 x, np.maximum(path - half, 1e-300), path + half, color=colour, alpha=alpha, linewidth=0, label="95%"
