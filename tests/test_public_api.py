@@ -4,7 +4,10 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
+
 import torch_oem as oem
+from torch_oem import _catalog
 from torch_oem.cli import main
 
 PINNED = Path(__file__).with_name("public_api.txt")
@@ -49,6 +52,12 @@ def test_signatures_and_flags_are_the_pinned_ones():
 def test_reference_lists_every_public_name():
     listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted(name.rpartition(".")[2] for name, _ in public_objects())
+
+
+@pytest.mark.parametrize(("base", "table"), [(oem.Filter, _catalog.FILTERS), (oem.Covariance, _catalog.STRUCTURES)])
+def test_every_filter_and_structure_has_a_name_for_the_command_line(base, table):
+    kinds = {name for name, value in public_objects() if inspect.isclass(value) and issubclass(value, base)}
+    assert kinds - {base.__name__, "ConditionalCovariance"} == set(table.values())
 
 
 def test_experiments_use_public_names_only():

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torch_oem import filters
+from torch_oem._catalog import E_STEPS, ESTIMATES, FILTERS, METHODS
 from torch_oem.e_steps import EStep, ImportanceSampler, OneStepSmoother, smoother_for
 from torch_oem.filters import Filter, KalmanFilter
 from torch_oem.filters.local import FEWEST_MEMBERS, LocalFilter
@@ -16,15 +17,6 @@ from torch_oem.fitting.loop import Loop
 from torch_oem.model import StateSpaceModel
 from torch_oem.optim import OnlineEM, PowerDecay
 
-FILTERS: dict[str, Any] = {
-    "kalman": KalmanFilter,
-    "sqrt": filters.SquareRootFilter,
-    "enkf": filters.EnsembleKalmanFilter,
-    "local": LocalFilter,
-    "vmpf": filters.VariationalMappingFilter,
-    "bootstrap": filters.BootstrapFilter,
-}
-E_STEPS = ("lagged", "importance", "importance-integrated", "one-step")
 LARGEST_DENSE_STATE = 500
 
 
@@ -44,8 +36,8 @@ class Choices:
     outliers: float | None = None
 
     def __post_init__(self) -> None:
-        _require("estimate", self.estimate, ("QR", "Q", "R", "none"))
-        _require("method", self.method, ("auto", "online", "batch"))
+        _require("estimate", self.estimate, ESTIMATES)
+        _require("method", self.method, METHODS)
         if not callable(self.filter) or isinstance(self.filter, Filter):
             _require("filter", self.filter, ("auto", *FILTERS))
         if not callable(self.e_step) or isinstance(self.e_step, EStep):
@@ -98,7 +90,7 @@ class Choices:
             return KalmanFilter(model, outliers=self.outliers)
         if name == "sqrt" and self.members is None:
             members = max(members, n + 10)
-        return FILTERS[name](model, members, outliers=self.outliers)
+        return getattr(filters, FILTERS[name])(model, members, outliers=self.outliers)
 
     def _best_filter(self, model: StateSpaceModel, members: int) -> str:
         if self.e_step not in ("auto", "lagged"):

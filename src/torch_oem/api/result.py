@@ -15,7 +15,8 @@ from torch_oem.fitting.estimate import Estimate
 from torch_oem.fitting.rows import Rows, Trace, for_runs
 from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Series, seeded_generator
+from torch_oem.records import Series
+from torch_oem.simulation import relative_error
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,10 +101,7 @@ class Result:
         """‖Q̂ - Q‖ / ‖Q‖ in the Frobenius norm, if the true Q was given. Above 2,000 variables it is sampled."""
         if self._true_Q is None or not self._true_Q.variances.any():
             return None
-        n, generator = self.model.size, seeded_generator("probes")
-        probes = torch.eye(n) if n <= 2000 else torch.randn(32, n, generator=generator)
-        estimated, true = (Q.multiply(probes.to(Q.raw)).detach().cpu().double() for Q in (self.model.Q, self._true_Q))
-        return (estimated - true).norm(dim=(-2, -1)) / true.norm(dim=(-2, -1))
+        return relative_error(self.model.Q, self._true_Q)
 
     @property
     def history(self) -> "pd.DataFrame":

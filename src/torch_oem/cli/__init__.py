@@ -12,10 +12,10 @@ from typing import Any
 
 import click
 
-from torch_oem import __version__
+from torch_oem import __version__, _catalog
 from torch_oem.cli.processes import first_process_prints
 
-STRUCTURES = click.Choice(["full", "diagonal", "scalar", "stationary", "banded", "kernel", "scaled"])
+STRUCTURES = click.Choice(list(_catalog.STRUCTURES))
 COUNT = click.IntRange(min=1)
 EPILOG = """M is a number (times the identity), a flat JSON list (the diagonal), a nested JSON list, or a .npy or .csv
 file. V is a number or a flat list. A covariance may also be kernel:VARIANCE,LENGTH, stationary:VARIANCE,NEIGHBOURS,...
@@ -35,7 +35,7 @@ def _shared_options(command: Any) -> Any:
     options = [
         _option("--transition", "M", "A, in a linear model.  [default: the identity]"),
         _option("--observation-matrix", "M", "H; its width is the size of the state.  [default: the identity]"),
-        _option("--estimate", ["QR", "Q", "R", "none"], "What to estimate; none only filters."),
+        _option("--estimate", [*_catalog.ESTIMATES], "What to estimate; none only filters."),
         _option("--q", "M", "First guess of Q, or its fixed value.  [default: from the data]"),
         _option("--r", "M", "First guess of R, or its fixed value.  [default: from the data]"),
         _option("--q-structure", STRUCTURES, "[default: full]"),
@@ -44,15 +44,15 @@ def _shared_options(command: Any) -> Any:
         _option("--prior-cov", "M", "Its covariance.  [default: from the data]"),
         _option(
             "--method",
-            click.Choice(["auto", "online", "batch"]),
+            click.Choice(_catalog.METHODS),
             "online: one pass in constant memory. auto: then refine a linear model, or replay a short record. "
             "batch: classic EM.  [default: auto; online for twin]",
         ),
         _option("--iterations", COUNT, "Of batch EM.  [default: to convergence]"),
-        _option("--filter", ["auto", "kalman", "sqrt", "enkf", "local", "vmpf", "bootstrap"], "The filter."),
+        _option("--filter", ["auto", *_catalog.FILTERS], "The filter."),
         _option(
             "--e-step",
-            click.Choice(["lagged", "importance", "importance-integrated", "one-step"]),
+            click.Choice(_catalog.E_STEPS),
             "All but the first are the published estimators.  [default: lagged; importance for particles]",
         ),
         _option("--members", click.IntRange(min=2), "Size of the ensemble.  [default: 50; more from 40 variables]"),
@@ -90,8 +90,7 @@ def main() -> None:
 @_option(
     "--model",
     "NAME",
-    "local-level, local-trend, constant-velocity, linear, lorenz63, lorenz96, qg, or your own as FILE.py:NAME or "
-    "MODULE:NAME.",
+    f"{', '.join(_catalog.MODELS)}, or your own as FILE.py:NAME or MODULE:NAME.",
     "local-level",
 )
 @_option("--columns", "A,B", "The value columns, in this order.  [default: every numeric one that is not time]")

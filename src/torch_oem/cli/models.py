@@ -9,27 +9,27 @@ from typing import Any
 
 import torch
 
-from torch_oem import systems
+from torch_oem import ready_models, systems
+from torch_oem._catalog import MODELS, READY_MODELS, SYSTEMS
 from torch_oem._checks import as_vector
 from torch_oem._signatures import InputFilter
 from torch_oem.cli.structures import NAMED, covariance, stated_size
 from torch_oem.cli.values import matrix, numbers
 from torch_oem.covariances import Covariance
 from torch_oem.model import StateSpaceModel
-from torch_oem.ready_models import ConstantVelocity, LocalLinearTrend
 
 Flags = dict[str, Any]
-READY = ("local-trend", "constant-velocity")
-NAMES = ("local-level", *READY, "linear", "lorenz63", "lorenz96", "qg")
 
 
 def load(name: str) -> Any:
     """Return a built-in model's name as it is, and import the user's own dynamics or model."""
-    if name in NAMES:
+    if name in MODELS:
         return name
     source, _, attribute = name.rpartition(":")
     if not source:
-        raise ValueError(f"unknown model '{name}'; choose from {', '.join(NAMES)}, or give FILE.py:NAME or MODULE:NAME")
+        raise ValueError(
+            f"unknown model '{name}'; choose from {', '.join(MODELS)}, or give FILE.py:NAME or MODULE:NAME"
+        )
     if source.endswith(".py"):
         path = Path(source).resolve(strict=True)
         sys.path.append(str(path.parent))
@@ -45,6 +45,10 @@ def load(name: str) -> Any:
     return found() if isinstance(found, type) else found
 
 
+def is_ready(source: Any) -> bool:
+    return isinstance(source, str) and source in READY_MODELS
+
+
 def required_inputs(source: Any) -> list[str]:
     if isinstance(source, str):
         return []
@@ -53,7 +57,7 @@ def required_inputs(source: Any) -> list[str]:
 
 def own_size(source: Any, flags: Flags, *others: str) -> int | None:
     """Return the size of the state, if the model or one of its matrices states it."""
-    if isinstance(size := 3 if source == "lorenz63" else getattr(source, "size", None), int):
+    if isinstance(size := getattr(_system(source) or source, "size", None), int):
         return size
     sizes = (stated_size(_flag(name), flags[name]) for name in ("observation_matrix", "transition", *others))
     return next(filter(None, sizes), None)
@@ -66,7 +70,7 @@ def own_columns(source: Any, flags: Flags) -> int | None:
     if flags["observation_matrix"] is not None:
         H = numbers(flags["observation_matrix"], "--observation-matrix")
         return len(H) if H.ndim else None
-    of_state = () if source in READY else ("q", "prior_mean", "prior_cov")
+    of_state = () if is_ready(source) else ("q", "prior_mean", "prior_cov")
     return own_size(source, flags, "r", *of_state)
 
 
@@ -74,17 +78,17 @@ def build(
     source: Any, flags: Flags, columns: int, size: int, observation: Any = None, runs: tuple[int, ...] = ()
 ) -> StateSpaceModel:
     """Return the model for so many columns, on the flags' device. `observation` serves if no flag gives one."""
-    is_whole = source in READY or isinstance(source, StateSpaceModel)
+    is_whole = is_ready(source) or isinstance(source, StateSpaceModel)
     if flags["transition"] is not None and source not in ("linear", "local-level"):
         raise ValueError("--transition belongs to --model linear")
     if is_whole and (flags["observation_matrix"] is not None or observation is not None):
         raise ValueError(f"the model {flags['model']} has its own observation operator")
     if source == "constant-velocity" and flags["q_structure"] is None:
         intensity = None if flags["q"] is None else numbers(flags["q"], "--q")
-        model: StateSpaceModel = ConstantVelocity(columns, intensity, batch_shape=runs)
+        model: StateSpaceModel = ready_models.ConstantVelocity(columns, intensity, batch_shape=runs)
         flags = flags | {"q": None}
-    elif source in READY:
-        model = (LocalLinearTrend if source == "local-trend" else ConstantVelocity)(columns)
+    elif is_ready(source):
+        model = getattr(ready_models, READY_MODELS[source])(columns)
         flags = flags | {"q_structure": flags["q_structure"] or ("diagonal" if "Q" in flags["estimate"] else None)}
     elif is_whole:
         model = source
@@ -107,7 +111,7 @@ def build(
         model = StateSpaceModel(dynamics, torch.ones(size), torch.ones(columns), observation)
     for name, default in {"Q": "full", "R": "diagonal"}.items():
         text, structure = flags[name.lower()], flags[f"{name.lower()}_structure"]
-        if not is_whole or text is not None or structure is not None or (source in READY and name == "R"):
+        if not is_whole or text is not None or structure is not None or (is_ready(source) and name == "R"):
             default = text.partition(":")[0] if text and text.startswith(NAMED) else default
             structure = structure or (default if name in flags["estimate"] else None)
             setattr(model, name, noise(model, name, _flag(name.lower()), text, structure, runs))
@@ -132,15 +136,17 @@ def noise(
     return covariance(flag, text, structure, size, grid if size == model.size else None, runs)
 
 
+def _system(source: Any) -> Any:
+    return getattr(systems, SYSTEMS[source][0]) if isinstance(source, str) and source in SYSTEMS else None
+
+
 def _dynamics(source: Any, flags: Flags, size: int) -> Any:
-    if source == "lorenz63":
-        return systems.Lorenz63()
-    if source == "lorenz96":
-        return systems.Lorenz96(size)
     if source == "qg":
         if math.isqrt(size) ** 2 != size:
             raise ValueError(f"the size of qg must be a square, such as 4096, not {size}")
         return systems.QuasiGeostrophic(math.isqrt(size))
+    if system := _system(source):
+        return system() if hasattr(system, "size") else system(size)
     if not isinstance(source, str):
         return source
     if flags["transition"] is None and flags["learn"] != "transition":

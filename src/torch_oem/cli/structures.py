@@ -8,18 +8,18 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_oem import covariances
+from torch_oem._catalog import STRUCTURES
 from torch_oem._checks import as_covariance, require_memory
 from torch_oem.cli.values import numbers
 from torch_oem.covariances import (
+    BandedCovariance,
     Covariance,
     DiagonalCovariance,
-    FullCovariance,
-    ScalarCovariance,
+    KernelCovariance,
     ScaledCovariance,
     StationaryCovariance,
 )
-from torch_oem.covariances.banded import BandedCovariance
-from torch_oem.covariances.kernel import KernelCovariance
 from torch_oem.covariances.scaled import fixed_covariance
 
 NAMED = ("kernel:", "stationary:", "banded:")
@@ -82,8 +82,7 @@ def _structured(structure: str, value: Any, size: int, grid: Shape | None, runs:
         return StationaryCovariance(size, value, grid=grid, batch_shape=runs)
     if structure == "kernel":
         return _kernel(tuple(grid or [size]), value, runs)
-    kinds = {"full": FullCovariance, "diagonal": DiagonalCovariance, "scalar": ScalarCovariance}
-    return kinds.get(structure, BandedCovariance)(size, value, batch_shape=runs)
+    return getattr(covariances, STRUCTURES[structure])(size, value, batch_shape=runs)
 
 
 def _kernel(grid: Shape, value: Tensor | None, runs: Shape) -> KernelCovariance:

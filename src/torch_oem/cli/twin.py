@@ -2,23 +2,17 @@
 
 import contextlib
 import copy
-import itertools
 import sys
-from collections.abc import Iterator
 
-import torch
-
+from torch_oem._catalog import SYSTEMS
 from torch_oem.cli import models
 from torch_oem.cli.models import Flags
 from torch_oem.cli.running import fit_with, show
 from torch_oem.cli.structures import stated_size
 from torch_oem.fitting.rows import Rows
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import seeded_generator
+from torch_oem.simulation import in_blocks
 from torch_oem.systems import Select
-
-SPIN_UP, LONGEST_BLOCK, MOST_NUMBERS = 300, 2560, 2e6
-USUAL_SIZES = {"lorenz96": 8, "qg": 4096}
 
 
 def run(flags: Flags) -> None:
@@ -27,8 +21,8 @@ def run(flags: Flags) -> None:
         own = models.own_size(source, flags)
         if own and flags["size"] not in (None, own):
             raise ValueError(f"--size is {flags['size']}, but the model has {own} variables")
-        stated = None if source in models.READY else stated_size("--true-q", flags["true_q"])
-        size = own or flags["size"] or stated or USUAL_SIZES.get(flags["model"], 1)
+        stated = None if models.is_ready(source) else stated_size("--true-q", flags["true_q"])
+        size = own or flags["size"] or stated or SYSTEMS.get(flags["model"], ("", 1))[1]
         observation = Select(range(0, size, flags["observe_every"])) if flags["observe_every"] > 1 else None
         if observation and flags["observation_matrix"] is not None:
             raise ValueError("give --observe-every or --observation-matrix, not both")
@@ -43,7 +37,7 @@ def run(flags: Flags) -> None:
         model = models.build(source, flags | known, columns, size, observation, runs)
         if runs and any(getattr(model, name).batch_shape != runs for name in "QR" if name in flags["estimate"]):
             raise ValueError("repeats of your own whole model need --q-structure and --r-structure")
-        rows = _simulate(truth, flags["cycles"], runs, flags["seed"])
+        rows = (Rows(y=y, truth=states) for states, y in in_blocks(truth, flags["cycles"], runs, flags["seed"]))
         result = fit_with(flags, model, rows, flags["method"] or "online", true_Q=truth.Q)
     show(flags, result, sys.stdout)
 
@@ -59,20 +53,3 @@ def _truth(source: object, flags: Flags, columns: int, size: int, observation: S
         model.Q = models.noise(model, "Q", "--true-q", flags["true_q"])
     model.R = models.noise(model, "R", "--true-r", flags["true_r"])
     return model
-
-
-def _simulate(model: StateSpaceModel, cycles: int, runs: tuple[int, ...], seed: int) -> Iterator[Rows]:
-    """Yield the record in fixed blocks, so that memory is flat and a longer record begins as a shorter one."""
-    length = max(10, min(LONGEST_BLOCK, int(MOST_NUMBERS / (model.size * torch.Size(runs).numel()))))
-    # A stated prior is where the record begins. Otherwise the system first reaches its attractor.
-    first, start = 0 if model.has_prior_mean or model.has_prior_cov or model.is_linear else -SPIN_UP, None
-    for number in itertools.count():
-        count = min(length, -first) if first < 0 else min(length, max(first, 320))
-        states, y = model.simulate(
-            count, seed=seeded_generator(seed, number).initial_seed(), batch_shape=runs, start=start
-        )
-        if first >= 0:
-            yield Rows(y=y, truth=states)[: cycles - first]
-        first, start = first + count, states[-1]
-        if first >= cycles:
-            return

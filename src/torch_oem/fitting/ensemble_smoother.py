@@ -10,7 +10,7 @@ from torch_oem.e_steps.one_step import step_back
 from torch_oem.filters import Filter
 from torch_oem.fitting.batch import Moments
 from torch_oem.fitting.rows import Rows
-from torch_oem.optim.m_step import prior_share
+from torch_oem.optim.m_step import towards_prior
 
 
 @torch.no_grad()
@@ -36,8 +36,6 @@ def ensemble_moments(filter: Filter, rows: Rows, names: list[str], seed: int) ->
     moments = {} if model.bias is None else {"bias": pool(drift / len(rows), model.bias.shape[:-1], 1)}
     for name, total in sums.items():
         covariance = getattr(model, name)
-        moments[name] = pool(total / len(rows), covariance.batch_shape)
-        if covariance.prior_matrix is not None:
-            count = len(rows) * state.mean.shape[:-1].numel() // covariance.batch_shape.numel()
-            moments[name] = moments[name].lerp(covariance.prior_matrix, prior_share(covariance, count))
+        count = len(rows) * state.mean.shape[:-1].numel() // covariance.batch_shape.numel()
+        moments[name] = towards_prior(pool(total / len(rows), covariance.batch_shape), covariance, count)
     return Moments(torch.stack([cycle.log_likelihood for cycle in cycles]).sum(0), moments)

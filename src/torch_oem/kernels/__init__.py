@@ -68,7 +68,7 @@ class Layout(NamedTuple):
         """Return the series, without a copy if possible."""
         size = math.prod(tensor.shape[1 + len(self.runs) :])
         flat = tensor.numpy(force=True).reshape(tensor.shape[0], self.runs.numel(), size)
-        needed = np.require(flat[:, : self.units * rows * columns // size], requirements="CW")
+        needed = np.require(flat[:, : self.units * rows * columns // size], requirements=["C", "W"])
         return needed.reshape(len(flat), self.units, rows, columns)
 
     def tensor(self, series: np.ndarray, *shape: int) -> Tensor:

@@ -46,7 +46,7 @@ class Work(NamedTuple):
     @classmethod
     def of(cls, empty: Callable[..., ndarray], n: int, p: int, k: int = 1, m: int = 0) -> "Work":
         shapes = [(1, n), (1, p), (1, k), (k, n), (k, p), (n, n), (p, p), (p, n), (n, p), (m, n)]
-        return cls(*(empty(5, *shape) for shape in shapes), zeros(3, int64))
+        return cls._make([*(empty(5, *shape) for shape in shapes), zeros(3, int64)])
 
 
 @inner

@@ -1,6 +1,6 @@
 """The mathematics of one M-step, as pure functions of Q°, A = r rᵀ - N and N. R takes the same with u and D."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,13 +29,19 @@ class Pooled(NamedTuple):
         """Mix in the covariance's prior, as so many cycles whose noise was seen exactly."""
         if covariance.prior_matrix is None:
             return self
-        share, N = prior_share(covariance, cycles), inverse(self.used)
+        share, N = _prior_share(covariance, cycles), inverse(self.used)
         A = N @ covariance.prior_matrix @ N - N
         return Pooled(self.used, self.A + share * (A - self.A), self.N + share * (N - self.N))
 
 
-def prior_share(covariance: Covariance, cycles: float | Tensor) -> float | Tensor:
+def _prior_share(covariance: Covariance, cycles: float | Tensor) -> float | Tensor:
     return covariance.prior_weight / (covariance.prior_weight + cycles)
+
+
+def towards_prior(moment: Tensor, covariance: Covariance, cycles: float) -> Tensor:
+    """Do for a second moment what `Pooled.with_prior` does for a score."""
+    prior = covariance.prior_matrix
+    return moment if prior is None else moment + _prior_share(covariance, cycles) * (prior - moment)
 
 
 def variance_factors(pooled: Pooled, variances: Tensor, groups: Tensor, step: float | Tensor) -> Tensor:
@@ -52,6 +58,15 @@ def variance_factors(pooled: Pooled, variances: Tensor, groups: Tensor, step: fl
     anchor = torch.where(variances > 0, diagonal(used) / variances, 1)
     target = anchor * (1 + diagonal(used @ A) @ together / (fisher + damping))
     return 1 + (step * (target - 1)).nan_to_num().clamp(-0.2, 0.5)
+
+
+def averaging_weight(updates: Any) -> Any:
+    """Return the newest estimate's share of the average.
+
+    The weights rise as t² while the first guess fades, and then level off so that no data are wasted.
+    """
+    power = 1 + 800 / (updates + 400)
+    return power / (updates + power - 1)
 
 
 def with_floor(matrix: Tensor, floor: Tensor) -> Tensor:

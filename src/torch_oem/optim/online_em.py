@@ -11,11 +11,11 @@ from torch_oem._linalg import outer, pool
 from torch_oem.covariances import Covariance
 from torch_oem.optim import scoring, tracking
 from torch_oem.optim.entries import step_entries
-from torch_oem.optim.m_step import Pooled, prior_share, variance_factors, with_floor
+from torch_oem.optim.m_step import Pooled, averaging_weight, towards_prior, variance_factors, with_floor
 from torch_oem.optim.scoring import EnsembleScore
 from torch_oem.records import Samples, Score, Statistic
 
-RELATIVE_FLOOR, CORRELATION_MEMORY = 1e-12, 1000
+RELATIVE_FLOOR = 1e-12
 
 
 class OnlineEM(torch.optim.Optimizer):
@@ -68,7 +68,9 @@ class OnlineEM(torch.optim.Optimizer):
                 step = _variance_step(self._clock(self.state[first.raw]), self.step_size(first))
                 self.bias += step * pool(statistic.Q.mean(), self.bias.shape[:-1], 1)
         if block:
-            self._score([[score for score in block if score.covariance is item] for item in self.covariances])
+            self._from_ensemble_scores(
+                [[score for score in block if score.covariance is item] for item in self.covariances]
+            )
 
     @torch.no_grad()
     def average(self, covariance: Covariance) -> Covariance:
@@ -93,41 +95,38 @@ class OnlineEM(torch.optim.Optimizer):
         covariance = evidence.covariance
         state, matrix = self.state[covariance.raw], covariance.matrix
         state["updates"] += 1
-        if isinstance(evidence, Score):
-            pooled, runs = Pooled.of(evidence), evidence.r.numel() // covariance.variances.numel()
-            if self.track:
-                tracking.turn_clock(state, pooled, runs)
-            pooled = pooled.with_prior(covariance, runs * state["updates"])
-            moment = pooled.second_moment()
-        elif self.track:
-            raise ValueError("tracking needs the lagged E-step. With samples, a constant lr follows a drift")
-        else:
-            moment = pool(evidence.second_moment(), covariance.batch_shape)
-            if covariance.prior_matrix is not None:
-                runs = evidence.weights[..., 0].numel() // covariance.batch_shape.numel()
-                moment = moment + prior_share(covariance, runs * state["updates"]) * (covariance.prior_matrix - moment)
-        gamma = self.step_size(covariance)
-        blended = matrix + (gamma.unsqueeze(-1) if isinstance(gamma, Tensor) else gamma) * (moment - matrix)
-        if isinstance(evidence, Score):
-            step = _variance_step(self._clock(state), gamma)
-            blended = blended * outer(variance_factors(pooled, covariance.variances, covariance.groups, step).sqrt())
+        moved = (
+            self._from_score(evidence, matrix) if isinstance(evidence, Score) else self._from_samples(evidence, matrix)
+        )
         # On a device, a failed cycle is noticed only later. It must not spoil the estimate meanwhile.
-        blended = torch.where(blended.sum((-2, -1), keepdim=True).isfinite(), blended, matrix)
-        covariance.fit(with_floor(blended, state["floor"].to(matrix)))
+        moved = torch.where(moved.sum((-2, -1), keepdim=True).isfinite(), moved, matrix)
+        covariance.fit(with_floor(moved, state["floor"].to(matrix)))
         if self.track:
-            # Variances drift and must be followed. Correlations are many and noisy, and gain more from a long memory.
-            correlation = covariance.matrix / outer(covariance.variances.sqrt()).clamp(
-                min=torch.finfo(matrix.dtype).tiny
-            )
-            weight = max(2 / (state["updates"] + 1), 1 / CORRELATION_MEMORY)
-            state["correlation"] = state.get("correlation", correlation).to(matrix).lerp(correlation, weight)
+            tracking.average_correlations(state, covariance)
         else:
-            # Weights rise as t² while the first guess fades, and then level off so that no data are wasted.
-            power = 1 + 800 / (state["updates"] + 400)
-            weight = power / (state["updates"] + power - 1)
+            weight = averaging_weight(state["updates"])
             state["average"] = state.get("average", matrix).to(matrix).lerp(covariance.matrix, weight)
 
-    def _score(self, blocks: list[list[EnsembleScore]]) -> None:
+    def _from_score(self, score: Score, matrix: Tensor) -> Tensor:
+        covariance, pooled = score.covariance, Pooled.of(score)
+        state, runs = self.state[covariance.raw], score.r.numel() // covariance.variances.numel()
+        if self.track:
+            tracking.turn_clock(state, pooled, runs)
+        pooled, gamma = pooled.with_prior(covariance, runs * state["updates"]), self.step_size(covariance)
+        step = _variance_step(self._clock(state), gamma)
+        factors = variance_factors(pooled, covariance.variances, covariance.groups, step)
+        return _blend(matrix, pooled.second_moment(), gamma) * outer(factors.sqrt())
+
+    def _from_samples(self, samples: Samples, matrix: Tensor) -> Tensor:
+        if self.track:
+            raise ValueError("tracking needs the lagged E-step. With samples, a constant lr follows a drift")
+        covariance = samples.covariance
+        runs = samples.weights.shape[:-1].numel() // covariance.batch_shape.numel()
+        moment = pool(samples.second_moment(), covariance.batch_shape)
+        moment = towards_prior(moment, covariance, runs * self.state[covariance.raw]["updates"])
+        return _blend(matrix, moment, self.step_size(covariance))
+
+    def _from_ensemble_scores(self, blocks: list[list[EnsembleScore]]) -> None:
         """Take one joint step along the directions that the variables share, and one on each variable's own entries."""
         covariances, cycles, first = self.covariances, len(blocks[0]), self.state[self.covariances[0].raw]
         for covariance in covariances:
@@ -183,6 +182,10 @@ class OnlineEM(torch.optim.Optimizer):
 def _check_step_size(lr: float) -> None:
     if not 0 <= lr <= 1:
         raise ValueError(f"lr is the step size γ, and must lie between 0 and 1, not {lr}")
+
+
+def _blend(matrix: Tensor, moment: Tensor, gamma: float | Tensor) -> Tensor:
+    return matrix + (gamma.unsqueeze(-1) if isinstance(gamma, Tensor) else gamma) * (moment - matrix)
 
 
 def _variance_step(clock: Any, gamma: Any) -> Any:

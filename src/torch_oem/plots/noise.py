@@ -13,6 +13,7 @@ from torch_oem.diagnostics.variances import near_zero
 from torch_oem.e_steps import LaggedSmoother
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.labels import Labels
+from torch_oem.optim.m_step import averaging_weight
 from torch_oem.plots.style import (
     COLOURS,
     FAINT,
@@ -126,8 +127,11 @@ class NoiseRow:
         self, axes: Axes, x: np.ndarray, moving: np.ndarray, error: float, colour: str, alpha: float
     ) -> np.ndarray:
         """Draw the estimate as it stood at each cycle. Its band is the final one, widened for the rows not yet seen."""
-        weights = np.diff(x**3 / (x + 400) ** 2, prepend=0)  # those of OnlineEM.average, for the thinned history
-        path = np.cumsum(weights * moving) / np.cumsum(weights) if self._averages else moving
+        path = moving.copy()
+        # The history is thinned, so each point stands for all the updates since the one before.
+        for k in range(1, len(x) if self._averages else 0):
+            kept = (1 - averaging_weight((x[k - 1] + 1 + x[k]) / 2)) ** (x[k] - x[k - 1])
+            path[k] += kept * (path[k - 1] - path[k])
         axes.plot(
             x,
             path,

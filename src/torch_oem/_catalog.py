@@ -1,0 +1,28 @@
+"""The names by which `fit` and the command line know the built-in parts. `--help` reads them without loading torch."""
+
+# Each value is a class that the package of that kind exports.
+FILTERS = {
+    "kalman": "KalmanFilter",
+    "sqrt": "SquareRootFilter",
+    "enkf": "EnsembleKalmanFilter",
+    "local": "LocalFilter",
+    "vmpf": "VariationalMappingFilter",
+    "bootstrap": "BootstrapFilter",
+}
+STRUCTURES = {
+    "full": "FullCovariance",
+    "diagonal": "DiagonalCovariance",
+    "scalar": "ScalarCovariance",
+    "stationary": "StationaryCovariance",
+    "banded": "BandedCovariance",
+    "kernel": "KernelCovariance",
+    "scaled": "ScaledCovariance",
+}
+# With the size that `twin` takes by default.
+SYSTEMS = {"lorenz63": ("Lorenz63", 3), "lorenz96": ("Lorenz96", 8), "qg": ("QuasiGeostrophic", 4096)}
+
+READY_MODELS = {"local-trend": "LocalLinearTrend", "constant-velocity": "ConstantVelocity"}
+MODELS = ("local-level", *READY_MODELS, "linear", *SYSTEMS)
+E_STEPS = ("lagged", "importance", "importance-integrated", "one-step")
+ESTIMATES = ("QR", "Q", "R", "none")
+METHODS = ("auto", "online", "batch")
