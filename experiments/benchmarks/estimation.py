@@ -45,15 +45,16 @@ def real_record(path, columns):
             row("", method, "", outcome.reason or f"{maximum - outcome.log_likelihood:.3g} short after {limit:.0f} s")
 
 
-def against_batch_em(estimate, guess):
+def against_batch_em(estimate, guess, every=1):
     """Time one pass, and batch EM until its error in Q is within a tenth of where it converges."""
     system, ring, runs = oem.systems.Lorenz96(8), torch.eye(8, dtype=torch.float64), (8,)
     Q = 0.3 * ring + 0.09 * (ring.roll(1, 0) + ring.roll(-1, 0))
-    y = oem.StateSpaceModel(system, Q, 0.5).simulate(2300, batch_shape=runs)[1][300:]
+    H = oem.systems.Select(range(0, 8, every))
+    y = oem.StateSpaceModel(system, Q, 0.5, observation=H).simulate(2300, batch_shape=runs)[1][300:]
 
     def fit(first, **options):
-        R = oem.DiagonalCovariance(8, 0.5 if estimate == "Q" else first, batch_shape=runs)
-        model = oem.StateSpaceModel(system, oem.FullCovariance(8, first, batch_shape=runs), R)
+        R = oem.DiagonalCovariance(8 // every, 0.5 if estimate == "Q" else first, batch_shape=runs)
+        model = oem.StateSpaceModel(system, oem.FullCovariance(8, first, batch_shape=runs), R, observation=H)
         return oem.fit(model, y, estimate=estimate, true_Q=Q, progress=False, **options)
 
     converged = fit(0.4, method="batch", iterations=40 if estimate == "Q" else 150).Q_error.mean()
@@ -62,7 +63,7 @@ def against_batch_em(estimate, guess):
         iterations = max(iterations + 1, round(1.3 * iterations))
     online = [fit(guess, method="online") for _ in range(3)]
     row(
-        f"{' and '.join(estimate)} from {guess}",
+        f"{' and '.join(estimate)} from {guess or 'the data'}",
         f"{online[0].Q_error.mean():.3f} in {median(result.seconds for result in online):.2f} s",
         f"{converged:.3f}",
         f"{iterations} in {batch.seconds:.1f} s",
@@ -70,10 +71,11 @@ def against_batch_em(estimate, guess):
     )
 
 
-def tracks(count=10_000, steps=1000):
+def tracks(missing, count=10_000, steps=1000):
     prior = {"prior_mean": np.zeros(4), "prior_cov": 10 * np.eye(4)}
     truth = oem.ConstantVelocity(2, 0.3, R=1.0, **prior)
     y = truth.simulate(steps, batch_shape=(count,))[1]
+    y[torch.rand(steps, count, generator=torch.Generator().manual_seed(0)) < missing] = torch.nan
     given = (y.numpy(), truth.Q.matrix.numpy(), np.eye(2), *prior.values())
 
     def ours(runs):
@@ -84,15 +86,16 @@ def tracks(count=10_000, steps=1000):
         "torch-oem, a Q for each track": ours((count,)),
         "torch-oem, one Q for all": ours(()),
         "torch-kf, a covariance for each track": torch_kf_tracks.filter_tracks(*given),
-        "torch-kf, one covariance for all (no gaps allowed)": torch_kf_tracks.filter_tracks(
-            *given, shared_covariance=True
-        ),
     }
-    times, answers = in_turns(calls, repeats=2)
+    if not missing:
+        calls["torch-kf, one covariance for all"] = torch_kf_tracks.filter_tracks(*given, shared_covariance=True)
+    in_turns(calls, repeats=1)  # fills the kernels' cache
+    times, answers = in_turns(calls, repeats=3)
     first, *_, exact = answers
     for name in calls:
         assert np.abs(answers[name] - answers[exact]).mean() < 0.05
-        row(name, f"{median(times[name]):.1f}", ratio(times[name], times[first]) * (name != first))
+        seconds = f"{median(times[name]):.1f}", ratio(times[name], times[first]) * (name != first)
+        row(f"{missing:.0%}" * (name == first), name, *seconds)
 
 
 def main(folder=None):
@@ -107,10 +110,11 @@ def main(folder=None):
         "Iterations to within 10% of that",
         "Times ours (range)",
     )
-    for case in [("Q", 1), ("Q", 0.003), ("QR", 1)]:
+    for case in [("Q", None), ("Q", 1), ("Q", 30), ("Q", 0.003), ("QR", None)]:
         against_batch_em(*case)
-    heading("10,000 tracks of 1,000 steps", "Seconds", "Times ours (range)")
-    tracks()
+    heading("Rows missing", "10,000 tracks of 1,000 steps", "Seconds", "Times ours (range)")
+    for missing in (0, 0.1):
+        tracks(missing)
 
 
 if __name__ == "__main__":

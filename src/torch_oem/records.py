@@ -1,4 +1,4 @@
-"""The immutable records that pass between filters, E-steps and the optimizer."""
+"""The immutable bundles of tensors that pass between filters, E-steps and the optimizer."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class Bundle:
 
 @dataclass(frozen=True, kw_only=True)
 class Series(Bundle):
-    """A record whose tensors have one entry per cycle along their first axis."""
+    """A bundle whose tensors have one entry per cycle along their first axis."""
 
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
@@ -69,7 +69,7 @@ class Series(Bundle):
 
 
 def pack(value: Any) -> Any:
-    """Turn records into the plain containers that `torch.load(weights_only=True)` accepts."""
+    """Turn bundles into the plain containers that `torch.load(weights_only=True)` accepts."""
     if isinstance(value, Bundle):
         return {"record": type(value).__name__, "fields": pack(vars(value))}
     if isinstance(value, dict):
@@ -180,6 +180,11 @@ class Cycle(Bundle):
         return replace(self, analysis=replace(self.analysis, **fields))
 
 
+def expected_square(used: Tensor, A: Tensor) -> Tensor:
+    """Return the mean of η ηᵀ given the data, from the Q° that was used and A = r rᵀ - N."""
+    return used + used @ A @ used
+
+
 @dataclass(frozen=True, kw_only=True)
 class Score(Bundle):
     """Evidence on one noise in closed form: given the data, it has mean Q° r and covariance Q° - Q° N Q°."""
@@ -193,7 +198,7 @@ class Score(Bundle):
         return apply(self.used, self.r)
 
     def second_moment(self) -> Tensor:
-        return self.used + self.used @ (outer(self.r) - self.N) @ self.used
+        return expected_square(self.used, outer(self.r) - self.N)
 
 
 @dataclass(frozen=True, kw_only=True)

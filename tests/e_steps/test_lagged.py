@@ -47,3 +47,35 @@ def test_lag_follows_the_filters_memory(Q, lag):
     for cycle in cycles_of(e_step.filter, torch.zeros(320, 2)):
         e_step(cycle)
     assert e_step.lag == pytest.approx(lag, rel=0.15)
+
+
+def test_lag_ends_where_the_filter_has_forgotten():
+    # The data explain under 2% of a position's noise, which alone would ask for the longest lag allowed, 32.
+    model = oem.ConstantVelocity(1, 0.3, R=1.0)
+    adaptive, long = (oem.LaggedSmoother(oem.KalmanFilter(model), lag) for lag in (None, 40))
+    released = [[], []]
+    for cycle in cycles_of(adaptive.filter, torch.zeros(400, 1)):
+        released = [before + e_step(cycle) for before, e_step in zip(released, (adaptive, long), strict=True)]
+    assert adaptive.lag < 20
+    torch.testing.assert_close(released[0][340].Q.N, released[1][340].Q.N, rtol=1e-3, atol=0)
+
+
+def lag_after(model, y):
+    e_step = oem.LaggedSmoother(oem.KalmanFilter(model))
+    for cycle in cycles_of(e_step.filter, y):
+        e_step(cycle)
+    return e_step.lag
+
+
+@pytest.mark.parametrize("first", [0, 3, 6])
+def test_lag_reaches_the_next_observation_wherever_the_window_starts(first):
+    y = torch.full((160, 1), torch.nan)
+    y[first::10] = 0
+    assert lag_after(random_walk(1, 1000.0), y) >= 9
+
+
+def test_one_slow_run_among_many_sets_the_lag():
+    Q = torch.full((1000, 1, 1), 10.0)
+    Q[501] = 1e-4
+    model = oem.StateSpaceModel(None, oem.DiagonalCovariance(1, Q, batch_shape=(1000,)), 1.0)
+    assert lag_after(model, torch.zeros(80, 1000, 1)) == 8

@@ -181,6 +181,22 @@ def test_online_intervals_cover_the_truth():
     assert 0.92 < (z[z.isfinite()].abs() < 1.96).double().mean() < 0.98
 
 
+def test_every_run_of_a_large_batch_with_gaps_gets_errors():
+    runs = (10_000,)
+    model = oem.StateSpaceModel(None, *(oem.DiagonalCovariance(1, 1.0, batch_shape=runs) for _ in "QR"))
+    y = model.simulate(300)[1]
+    y[torch.rand(y.shape, generator=torch.Generator().manual_seed(0)) < 0.3] = torch.nan
+    assert oem.fit(model, y, method="online").R_se.isfinite().all()
+
+
+def test_errors_that_many_runs_share_do_not_depend_on_their_order():
+    model = oem.StateSpaceModel(None, oem.DiagonalCovariance(1, 1.0), oem.DiagonalCovariance(1, 1.0))
+    y = model.simulate(200, batch_shape=(256, 2))[1]
+    y[torch.arange(200) % 10 > 0, :, 0] = torch.nan
+    one, other = (oem.fit(model, runs, method="online").R_se for runs in (y, y.flip(2)))
+    torch.testing.assert_close(one, other, rtol=0.01, atol=0)
+
+
 @needs_data
 def test_the_nile_against_statsmodels():
     from statsmodels.tsa.statespace.structural import UnobservedComponents

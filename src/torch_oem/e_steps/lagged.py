@@ -3,36 +3,12 @@
 import math
 import warnings
 
-import torch
-
-from torch_oem._linalg import diagonal, identity, outer
 from torch_oem._status import FilterWarning
 from torch_oem.e_steps.base import EStep
+from torch_oem.e_steps.lag import LONGEST_LAG, SAMPLE, SHORTEST_LAG, memory, next_milestone
 from torch_oem.e_steps.smoothing import smooth
 from torch_oem.filters import EnsembleKalmanFilter, Filter
 from torch_oem.records import Cycle, Linearization, Score, Statistic
-
-SHORTEST_LAG, LONGEST_LAG = 3, 100
-# Released cycles stay in the window for a while, as a sample for choosing the lag and for standard errors.
-SAMPLE = 12
-LONGEST_STRETCH = 40 * 2**8
-FORGOTTEN, MOST_RUNS = 1e-4, 256
-
-
-def next_milestone(seen: int) -> int:
-    """Return the next count of cycles at which the lag is revised. The counts are fixed, so chunks change nothing."""
-    return (
-        40 * 2 ** (seen // 40).bit_length()
-        if seen < LONGEST_STRETCH
-        else (seen // LONGEST_STRETCH + 1) * LONGEST_STRETCH
-    )
-
-
-def some_runs(steps: Linearization) -> Linearization:
-    """Return the steps with one axis of runs, thinned evenly if they are many."""
-    runs = steps.gain.shape[1:-2]
-    stride = math.ceil(runs.numel() / MOST_RUNS)
-    return steps.map(lambda tensor: tensor.reshape(len(steps), -1, *tensor.shape[1 + len(runs) :])[:, ::stride])
 
 
 class LaggedSmoother(EStep):
@@ -108,7 +84,10 @@ class LaggedSmoother(EStep):
     def _skip(self, cycles: int, last: Linearization) -> None:
         """Take the last of so many cycles from a kernel. It keeps no `Cycle` of them."""
         self.pending = self._pending_after(cycles)
-        self.pieces = [last] if len(last) >= self.pending + SAMPLE else [*self.pieces, last] if cycles else self.pieces
+        if len(last) >= self.pending + SAMPLE:
+            self.pieces = [last]
+        elif cycles:
+            self.pieces = [*self.pieces, last]
         self.pieces = [self._window] if self.pieces else []
         self.cycles = [*self.cycles, *[None] * min(cycles, self.pending)][-self.pending :] if self.pending else []
         self._count(cycles)
@@ -120,20 +99,7 @@ class LaggedSmoother(EStep):
             self.lag = int(max(SHORTEST_LAG, min(self._memory(self._window), LONGEST_LAG, self.seen / 10)))
 
     def _memory(self, steps: Linearization) -> float:
-        """Return the number of later cycles that matter to the most demanding of the runs."""
-        steps = some_runs(steps)
-        N = smooth(steps).N[: max(1, len(steps) - self.lag)]
-        scaled = N * outer(steps.noise_scale[: len(N)])
-        # (Q N)ᵢᵢ is the share of a noise that the data explain. Where it is small, cycles far ahead add to it.
-        shares = diagonal(steps.Q[: len(N)] @ scaled).mean(0).clamp(min=1e-9)
-        memory = torch.where(diagonal(steps.Q[-1]) > 0, 1 / shares, 0).max().item()
-        # A position's share is small too, but there the filter soon forgets, and nothing later can add to N.
-        N, carried = N.mean(0), identity(N.shape[-1], N)
-        for lag in range(1, int(min(memory, len(steps))) if memory > 2 * SHORTEST_LAG else 0):
-            carried = steps.tangent[lag] @ steps.retained[lag - 1] @ carried
-            if ((carried * (N @ carried)).sum(-2) < FORGOTTEN * diagonal(N)).all():
-                return lag
-        return memory
+        return memory(steps, self.lag)
 
     def _oldest(self, count: int) -> list[Statistic]:
         steps, model = self._window[-self.pending :], self.filter.model

@@ -47,17 +47,17 @@ def pull_back(r: Tensor, N: Tensor, tangent: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _compiled(steps: Linearization, last_r: Tensor, last_N: Tensor) -> Smoothed:
-    from torch_oem.kernels import backward
+    from torch_oem.kernels import backward, dense
 
     layout, (n, p) = kernels.Layout(last_r.shape[:-1]), steps.gain.shape[-2:]
-    arrays = backward.Steps(*map(layout.series, vars(steps).values(), *zip(*backward.Steps.shapes(n, p), strict=True)))
+    arrays = backward.Steps.of(steps, layout)
     later = kernels.array(last_r, 1, -1, 1, n), kernels.array(last_N, 1, -1, n, n)
     r, N, u, D = found = tuple(
         np.empty((len(steps), layout.units, rows, size)) for size in (n, p) for rows in (1, size)
     )
 
     def work(start: int, stop: int) -> None:
-        backward.smooth(start, stop, arrays, later, found, backward.Work.of(kernels.aligned, n, p))
+        backward.smooth(start, stop, arrays, later, found, dense.Work.of(kernels.aligned, n, p))
 
     kernels.share(work, layout.units, 20 * n * N.size)
     return Smoothed(r=layout.tensor(r, n), N=layout.tensor(N, n, n), u=layout.tensor(u, p), D=layout.tensor(D, p, p))

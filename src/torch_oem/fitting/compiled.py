@@ -13,7 +13,7 @@ from torch_oem import kernels
 from torch_oem._status import raise_on_failure
 from torch_oem.covariances import Pattern
 from torch_oem.e_steps import LaggedSmoother
-from torch_oem.e_steps.lagged import SAMPLE
+from torch_oem.e_steps.lag import SAMPLE
 from torch_oem.filters import KalmanFilter, SquareRootFilter
 from torch_oem.filters.square_root import lay_out
 from torch_oem.fitting.rows import Rows, Trace, for_runs
@@ -32,7 +32,7 @@ FEWEST_WIDE_RUNS, LARGEST_WIDE = 64, 12
 SMALLEST_SHARED_FORECAST = 1e6  # operations for each thread
 
 
-class Path(enum.IntEnum):
+class Route(enum.IntEnum):
     TORCH = 0
     APART = 1  # the kernel, with a covariance for each run
     ALIKE = 2  # the kernel, with one for all
@@ -44,7 +44,7 @@ class Kernel:
 
     loop: "Loop"
     forecaster: Any
-    groups: torch.Size  # the runs that have a Q and R of their own: all of them, or none
+    own_runs: torch.Size  # the runs that have a Q and R of their own: all of them, or none
     steps: Linearization | None = None  # of the last chunk, if it kept them
 
     @classmethod
@@ -52,7 +52,7 @@ class Kernel:
         """Return the kernel, or None if anything in the loop needs torch, or, unless `whole` is off, any row does."""
         filter, model, state, em = loop.filter, loop.filter.model, loop.state, loop.em
         runs, estimated = state.mean.shape[:-1], em.covariances if em else []
-        groups = torch.Size() if estimated and not model.Q.batch_shape + model.R.batch_shape else runs
+        own_runs = torch.Size() if estimated and not model.Q.batch_shape + model.R.batch_shape else runs
         plain_em = em is None or (
             type(em) is OnlineEM
             and type(loop.e_step) is LaggedSmoother
@@ -60,7 +60,7 @@ class Kernel:
             and not em.track
             and em.bias is None
             and all(
-                covariance.batch_shape == groups
+                covariance.batch_shape == own_runs
                 and covariance.prior_matrix is None
                 and "power" not in em.state[covariance.raw]
                 and covariance.pattern() is not None
@@ -84,29 +84,29 @@ class Kernel:
             from torch_oem.kernels.forecast import Forecaster
 
             if isinstance(filter, KalmanFilter):
-                return cls(loop, Forecaster(), groups)
+                return cls(loop, Forecaster(), own_runs)
             forecaster = (
                 model.forecaster() if isinstance(filter, SquareRootFilter) and filter.members > model.size else None
             )
-        kernel = forecaster and cls(loop, forecaster, groups)
-        return kernel if kernel and (not whole or kernel.paths(rows).all()) else None
+        kernel = forecaster and cls(loop, forecaster, own_runs)
+        return kernel if kernel and (not whole or kernel.routes(rows).all()) else None
 
-    def paths(self, rows: Rows) -> Tensor:
-        """Return for each row the fastest `Path` that it allows."""
+    def routes(self, rows: Rows) -> Tensor:
+        """Return for each row the fastest `Route` that it allows."""
         if self.loop.state.members is not None:
             # A compiled forecast knows only the usual step.
             usual = torch.ones(len(rows), 1) if rows.dt is None else rows.dt.unsqueeze(-1).flatten(1)
-            return torch.where((usual == 1).all(1), Path.APART, Path.TORCH)
+            return torch.where((usual == 1).all(1), Route.APART, Route.TORCH)
         if not self._are_alike(rows):
-            return torch.full((len(rows),), Path.APART)
+            return torch.full((len(rows),), Route.APART)
         gaps = rows.y.isnan().unsqueeze(1).flatten(1, -2)
-        return torch.where((gaps == gaps[:, :1]).flatten(1).all(1), Path.ALIKE, Path.APART)
+        return torch.where((gaps == gaps[:, :1]).flatten(1).all(1), Route.ALIKE, Route.APART)
 
     @torch.no_grad()
     def advance(self, rows: Rows, *, flush: bool = False, keep_steps: bool = False) -> Trace:
         """Run the rows. The kernel works on copies, so a failure leaves the loop as it was."""
         loop, state, cycles = self.loop, self.loop.state, len(rows)
-        alike = self._are_alike(rows) and bool((self.paths(rows) == Path.ALIKE).all())
+        alike = self._are_alike(rows) and bool((self.routes(rows) == Route.ALIKE).all())
         layout, n = kernels.Layout(state.mean.shape[:-1], alike), state.mean.shape[-1]
         e_step = loop.e_step if isinstance(loop.e_step, LaggedSmoother) else None
         pending = e_step._pending_after(cycles) if e_step else 0
@@ -127,7 +127,7 @@ class Kernel:
 
     def _call(self, layout: kernels.Layout, chunk: "Chunk", window: "Window") -> dict[str, Tensor]:
         """Run the kernel, with the groups shared out among threads, and return what it found at each cycle."""
-        from torch_oem.kernels import backward, cycle, filtering, lanes, team
+        from torch_oem.kernels import cycle, dense, filtering, lanes, team
 
         (cycles, count, k, p), (_, m, n) = chunk.y.shape, chunk.frames.shape
         shapes = [(k, n), (1, n), (k, p), (1, p), (k, 1), (k, 1)]
@@ -135,14 +135,16 @@ class Kernel:
         is_wide = not m and count >= FEWEST_WIDE_RUNS and max(n, p) <= LARGEST_WIDE
         empty, units = (lanes.wide, math.ceil(count / kernels.LANES)) if is_wide else (kernels.aligned, count)
 
-        groups, forecast = units if self.groups else 1, 16 * m * n * self.forecaster.steps
+        groups = units if self.own_runs else 1
+        forecast = self.forecaster.operations(m * n)
+        # A cycle has about forty matrix products, and those below 6 × 6 are no quicker.
         operations = cycles * count * (80 * max(n, p, 6) ** 3 + 2 * forecast)
         # Threads that find no group of their own assist with the forecast.
         assistants = kernels.threads(forecast / SMALLEST_SHARED_FORECAST, operations) - 1 if groups == 1 else 0
 
         def work(start: int, stop: int) -> None:
             memory = cycle.Memory.of(empty, chunk, window, units // groups)
-            forecaster, scratch = None if is_wide else self.forecaster, backward.Work.of(empty, n, p, k, m)
+            forecaster, scratch = None if is_wide else self.forecaster, dense.Work.of(empty, n, p, k, m)
             with team.assisted(assistants, forecaster, scratch.mn[0], scratch.board):
                 cycle.advance(start, stop, chunk, forecaster, window, out, memory, scratch)
 
@@ -187,7 +189,7 @@ class Kernel:
         of_F = map(
             kernels.Layout(apart).series, (F, offset, model.noise_scale(dt).expand_as(offset)), (n, 1, 1), (n,) * 3
         )
-        shares = [1.0] if self.groups else [*[1 / layout.units] * layout.units, 0.0]
+        shares = [1.0] if self.own_runs else [*[1 / layout.units] * layout.units, 0.0]
         return Chunk(
             layout.series(rows.across(runs), layout.rows, p),
             LinearParts(*of_H, *of_F),
@@ -205,7 +207,7 @@ class Kernel:
         covariance, em = getattr(self.loop.filter.model, name), self.loop.em
         n, unrounded = covariance.size, self.loop.unrounded.get(name)
         matrix = unrounded[1] if unrounded and torch.equal(unrounded[0], covariance.raw) else covariance.matrix
-        matrix = matrix.expand(*self.groups, n, n) if covariance.batch_shape else matrix
+        matrix = matrix.expand(*self.own_runs, n, n) if covariance.batch_shape else matrix
         state = em.state.get(covariance.raw, {}) if em else {}
         parts = matrix, state.get("average", matrix), state.get("floor", matrix[..., 0]).unsqueeze(-2)
         stored = tuple(kernels.array(part, 1, -1, *part.shape[-2:]) for part in parts)
@@ -217,7 +219,7 @@ class Kernel:
         for name, noise in zip("QR", noises, strict=True):
             if noise.updates >= 0 and updates:
                 covariance = getattr(self.loop.filter.model, name)
-                matrix, average = (torch.from_numpy(a).reshape(*self.groups, *a.shape[2:]) for a in noise.stored[:2])
+                matrix, average = (torch.from_numpy(a).reshape(*self.own_runs, *a.shape[2:]) for a in noise.stored[:2])
                 covariance.fit(matrix)
                 self.loop.unrounded[name] = [covariance.raw.detach().clone(), matrix]
                 assert self.loop.em is not None
@@ -233,9 +235,7 @@ class Kernel:
         if not (self.loop.em and isinstance(e_step, LaggedSmoother)):
             return Window(pending, room, 0, 0, flush)
         if e_step.pending:
-            pending = Steps(
-                *map(layout.series, vars(e_step._window[-e_step.pending :]).values(), *zip(*shapes, strict=True))
-            )
+            pending = Steps.of(e_step._window[-e_step.pending :], layout)
         return Window(pending, room, e_step.lag, e_step._length, flush)
 
 

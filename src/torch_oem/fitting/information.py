@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_oem._linalg import diagonal, identity, outer, pool, symmetric
 from torch_oem.covariances import Covariance
 from torch_oem.e_steps import LaggedSmoother
-from torch_oem.e_steps.lagged import some_runs
+from torch_oem.e_steps.lag import some_runs
 from torch_oem.e_steps.smoothing import smooth
 from torch_oem.records import Bundle, Linearization
 
@@ -85,15 +85,15 @@ def sample(
     start = before.cycles if before else 0
     if e_step.seen == start or not e_step.pieces or (ways := directions(covariances)) is None:
         return before
-    steps, own = e_step._window, max((covariance.batch_shape for covariance in covariances.values()), key=len)
-    lag, sharing = min(e_step.lag, len(steps) - 1), steps.gain.shape[1:-2].numel() // own.numel()
-    steps = steps if own else some_runs(steps)
+    steps, own_runs = e_step._window, max((covariance.batch_shape for covariance in covariances.values()), key=len)
+    lag, sharing = min(e_step.lag, len(steps) - 1), steps.gain.shape[1:-2].numel() // own_runs.numel()
+    steps = steps if own_runs else some_runs(steps)
     if not (count := min(len(steps) - lag, _affordable(steps, lag, ways, e_step.seen - start, is_last))):
         return before
     steps = steps[-count - lag :].map(Tensor.double)
     units = torch.cat([ways[name].units(diagonal(getattr(steps, name)).mean(0)) for name in names], -1)
-    information = pool(_per_cycle(steps, lag, ways) * outer(units), own)
-    observed = pool((diagonal(steps.precision[:count]) > 0).double(), own, 1)
+    information = pool(_per_cycle(steps, lag, ways) * outer(units), own_runs)
+    observed = pool((diagonal(steps.precision[:count]) > 0).double(), own_runs, 1)
     weight = float(e_step.seen**power - start**power)
     return Information(
         total=weight * information * sharing + (before.total if before else 0),
@@ -110,9 +110,18 @@ def _affordable(steps: Linearization, lag: int, ways: dict[str, Directions], cyc
     dense = [way.slopes.shape[-2] for way in ways.values() if way.vectors is None]
     traces = 0 if not dense else min((n * n + p * p) ** 2, 4 * sum(dense) * max(n, p) ** 3)
     count = max(FREE_OPERATIONS / runs, 2 * cycles * (n + p) ** 3) / (4 * (n + p) ** 3 + traces) / (lag + 1)
-    in_batch = max(FREE_PAIRS / runs, cycles / CYCLES_PER_PAIR) / (lag + 1)
-    # One cycle is worth going over the budget for, since otherwise there may be no errors at all.
-    return int(min(max(count, count > 0.1), max(in_batch, is_last), MOST_NUMBERS / (runs * (n + p) ** 2 * (lag + 1))))
+    # One cycle is worth going over a budget for, since otherwise there may be no errors at all.
+    count = max(count, 1 if count > 0.1 else 0)
+    in_batch = max(max(FREE_PAIRS / runs, cycles / CYCLES_PER_PAIR) / (lag + 1), 1 if is_last else 0)
+    if in_batch < count and _is_steady(steps):
+        count = in_batch
+    return int(min(count, MOST_NUMBERS / (runs * (n + p) ** 2 * (lag + 1))))
+
+
+def _is_steady(steps: Linearization) -> bool:
+    """Tell whether the cycles have one linear model and the same gaps, so that any of them speaks for the rest."""
+    parts = diagonal(steps.precision) > 0, steps.noise_scale, steps.tangent, steps.operator
+    return all(torch.equal(part[1:], part[:-1]) for part in parts)
 
 
 def _per_cycle(steps: Linearization, lag: int, ways: dict[str, Directions]) -> Tensor:

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_oem._linalg import on_host
 from torch_oem._status import FilterError
-from torch_oem.e_steps.lagged import LaggedSmoother, next_milestone
+from torch_oem.e_steps.lag import next_milestone
+from torch_oem.e_steps.lagged import LaggedSmoother
 from torch_oem.fitting.fisher import FisherScoring
 from torch_oem.fitting.loop import ENOUGH_UPDATES, LONGEST_TORCH_CHUNK, Loop
 from torch_oem.fitting.losses import dynamics_loss, likelihood_loss

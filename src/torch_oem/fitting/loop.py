@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_oem import kernels
 from torch_oem._status import FilterError, raise_on_failure
 from torch_oem.e_steps import EStep, LaggedSmoother
-from torch_oem.e_steps.lagged import next_milestone
+from torch_oem.e_steps.lag import next_milestone
 from torch_oem.e_steps.local import LocalSmoother
 from torch_oem.e_steps.smoothing import smooth
 from torch_oem.filters import Filter
@@ -144,10 +144,10 @@ class Loop:
         limit = next_milestone(seen) - seen
         if self._kernel and not self.advance_shared:
             # The window is copied in and out, which must stay a small part of the work.
-            paths = self._kernel.paths(rows[: min(max(int(length), 16 * window, 1), limit)])
-            # Each cycle takes the same path, and so the same rounding, wherever the chunks end.
-            limit = int((paths == paths[0]).cumprod(0).sum())
-            if paths[0] != compiled.Path.TORCH:
+            routes = self._kernel.routes(rows[: min(max(int(length), 16 * window, 1), limit)])
+            # Each cycle takes the same route, and so the same rounding, wherever the chunks end.
+            limit = int((routes == routes[0]).cumprod(0).sum())
+            if routes[0] != compiled.Route.TORCH:
                 return self._kernel.advance, limit
         advance = functools.partial(self.advance_shared, self) if self.advance_shared else self._advance
         return advance, max(1, min(int(length), LONGEST_TORCH_CHUNK, limit))

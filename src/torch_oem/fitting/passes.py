@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_oem.e_steps import LaggedSmoother
-from torch_oem.e_steps.lagged import next_milestone
+from torch_oem.e_steps.lag import next_milestone
 from torch_oem.fitting import errors, information
 from torch_oem.fitting.loop import Loop
 from torch_oem.fitting.rows import Rows, Trace

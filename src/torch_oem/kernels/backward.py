@@ -1,12 +1,12 @@
 """The backward pass: the twin of `e_steps.smoothing.smooth`."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from numpy import int64, ndarray, zeros
+from numpy import ndarray
 
+from torch_oem.kernels import Layout
 from torch_oem.kernels.compiling import dense_entry, inner
-from torch_oem.kernels.dense import add, copy, multiply, sandwich
+from torch_oem.kernels.dense import Work, add, copy, multiply, sandwich
 
 
 class Steps(NamedTuple):
@@ -27,26 +27,11 @@ class Steps(NamedTuple):
     def shapes(n: int, p: int, k: int = 1) -> list[tuple[int, int]]:
         return [(k, p), (p, p), (n, p), (p, n), (n, n), (n, n), (n, n), (n, n), (p, p), (1, n)]
 
-
-class Work(NamedTuple):
-    """Scratch matrices for one thread, named by their shape: k vectors that share a covariance, and m members."""
-
-    n: ndarray
-    p: ndarray
-    k: ndarray
-    kn: ndarray
-    kp: ndarray
-    nn: ndarray
-    pp: ndarray
-    pn: ndarray
-    np: ndarray
-    mn: ndarray
-    board: ndarray  # the counters of `team`
-
     @classmethod
-    def of(cls, empty: Callable[..., ndarray], n: int, p: int, k: int = 1, m: int = 0) -> "Work":
-        shapes = [(1, n), (1, p), (1, k), (k, n), (k, p), (n, n), (p, p), (p, n), (n, p), (m, n)]
-        return cls._make([*(empty(5, *shape) for shape in shapes), zeros(3, int64)])
+    def of(cls, linearization: Any, layout: Layout) -> "Steps":
+        n, p = linearization.gain.shape[-2:]
+        shapes = zip(cls._fields, cls.shapes(n, p, layout.rows), strict=True)
+        return cls(*(layout.series(getattr(linearization, name), *shape) for name, shape in shapes))
 
 
 @inner

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from numpy import ndarray
 
-from torch_oem.kernels.backward import Steps, Work, absorb, observation_score, pull_back
+from torch_oem.kernels.backward import Steps, absorb, observation_score, pull_back
 from torch_oem.kernels.compiling import dense_entry, inner, spliced
-from torch_oem.kernels.dense import copy, diagonal, multiply, read, rescale, write
+from torch_oem.kernels.dense import Work, copy, diagonal, multiply, read, rescale, write
 from torch_oem.kernels.filtering import LinearParts, Out, analyse, forecast_ensemble, forecast_linear
 from torch_oem.kernels.lanes import by_lane
 from torch_oem.kernels.m_step import Moving, Noise, collect, update
@@ -109,15 +109,18 @@ def _run(first: int, chunk: Chunk, forecaster: Any, window: Window, out: Out, ow
     pending, oldest = 0, 0  # counted from the first pending cycle
     for t in range(-held, cycles + window.flush):
         slot, pending = (held + t) % slots, pending + (t < cycles)
-        count = pending if t == cycles else pending - window.lag if t >= 0 and 0 < window.length <= pending else 0
+        count = pending if t == cycles else 0  # of the cycles to release
+        if 0 <= t < cycles and 0 < window.length <= pending:
+            count = pending - window.lag
         for unit in range(len(own.mean)):
             run = first + unit * width
             if 0 <= t < cycles:
                 _cycle(chunk, forecaster, out, t, run, own, (slot, unit), work)
-            for field in range(len(ring) if t < 0 or first_kept <= t < cycles else 0):
-                if t < 0:
+            if t < 0:
+                for field in range(len(ring)):
                     read(ring[field][slot, unit], window.pending[field], held + t, run)
-                else:
+            elif first_kept <= t < cycles:
+                for field in range(len(ring)):
                     write(window.kept[field], t - first_kept, run, ring[field][slot, unit])
             if window.length and pending > 1 and t < cycles:
                 multiply(own.onward[slot - 1, unit], ring.tangent[slot, unit], ring.retained[slot - 1, unit], 1.0, 0.0)
@@ -126,8 +129,9 @@ def _run(first: int, chunk: Chunk, forecaster: Any, window: Window, out: Out, ow
                 _release(own, unit, oldest, pending, count, chunk.noises[1].updates >= 0, work)
         for which in range(2):
             noise, moving = chunk.noises[which], own.moving[which]
-            for j in range(count if noise.updates >= 0 else 0):
-                update(noise, moving, j, (oldest + j) % slots, noise.updates + oldest + j + 1, chunk.gamma[t])
+            if noise.updates >= 0:
+                for j in range(count):
+                    update(noise, moving, j, (oldest + j) % slots, noise.updates + oldest + j + 1, chunk.gamma[t])
             if 0 <= t < min(cycles, len(noise.variances)):
                 write(noise.variances, t, first, diagonal(moving.work[0, :1], moving.own[0]))
         pending, oldest = pending - count, oldest + count

@@ -5,6 +5,8 @@ Vectors are rows.
 
 import math
 import sys
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -13,6 +15,27 @@ from torch_oem.kernels.compiling import inner, outlined
 from torch_oem.kernels.lanes import as_row, at, by_lane, load, span, store, where
 
 EPSILON = sys.float_info.epsilon
+
+
+class Work(NamedTuple):
+    """Scratch matrices for one thread, named by their shape: k vectors that share a covariance, and m members."""
+
+    n: ndarray
+    p: ndarray
+    k: ndarray
+    kn: ndarray
+    kp: ndarray
+    nn: ndarray
+    pp: ndarray
+    pn: ndarray
+    np: ndarray
+    mn: ndarray
+    board: ndarray  # the counters of `team`
+
+    @classmethod
+    def of(cls, empty: Callable[..., ndarray], n: int, p: int, k: int = 1, m: int = 0) -> "Work":
+        shapes = [(1, n), (1, p), (1, k), (k, n), (k, p), (n, n), (p, p), (p, n), (n, p), (m, n)]
+        return cls._make([*(empty(5, *shape) for shape in shapes), np.zeros(3, np.int64)])
 
 
 @outlined

@@ -7,9 +7,10 @@ from numpy import ndarray
 
 from torch_oem._linalg import PIVOT_ROUNDINGS
 from torch_oem._status import Status
-from torch_oem.kernels.backward import Steps, Work
+from torch_oem.kernels.backward import Steps
 from torch_oem.kernels.compiling import inner
 from torch_oem.kernels.dense import (
+    Work,
     add,
     average,
     copy,

@@ -34,7 +34,11 @@ class Forecaster(NamedTuple):
             part = members[start:stop]
             self.function(part.ctypes.data, *part.shape, self.constants.ctypes.data, self.steps, self.step)
 
-        share(work, len(members), 16 * members.size * self.steps)
+        share(work, len(members), self.operations(members.size))
+
+    def operations(self, values: int) -> int:
+        """Return roughly what a forecast costs, at four operations for each of a step's four stages."""
+        return 16 * values * self.steps
 
 
 @functools.cache

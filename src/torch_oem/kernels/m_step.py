@@ -49,9 +49,10 @@ def update(noise: Noise, moving: Moving, j: int, slot: int, t: int, gamma: float
     """Take the t-th step, from the j-th released cycle, which is in that slot of the ring."""
     (matrix, average, floor), used, work = moving.own, moving.used[slot, 0], moving.work
     (labels, shape, weight), n = noise.pattern, len(used)
-    for i in range(n if moving.used.shape[1] > 1 else 0):  # in a group of many units, the lanes share too
-        for k in range(n):
-            moving.A[j, i, k], moving.N[j, i, k] = total(moving.A[j, i, k]), total(moving.N[j, i, k])
+    if moving.used.shape[1] > 1:  # in a group of many units, the lanes share too
+        for i in range(n):
+            for k in range(n):
+                moving.A[j, i, k], moving.N[j, i, k] = total(moving.A[j, i, k]), total(moving.N[j, i, k])
     QA, QN, QNQ, blended, N = work[0], work[1], work[2], work[3], moving.N[j]
     multiply(QA, used, moving.A[j], 1.0, 0.0)
     multiply(QN, used, N, 1.0, 0.0)

@@ -64,8 +64,9 @@ def assisted(count: int, forecaster: Any, members: ndarray, board: ndarray) -> I
     with ThreadPoolExecutor(max(1, count)) as pool:
         try:
             board[ASSISTANTS] = count
-            for _ in range(count):
-                pool.submit(_assist, forecaster, members, board)
+            assistants = [pool.submit(_assist, forecaster, members, board) for _ in range(count)]
             yield
         finally:
             board[ASSISTANTS] = 0
+    for assistant in assistants:
+        assistant.result()

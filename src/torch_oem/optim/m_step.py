@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_oem._linalg import diagonal, inverse, outer, pool
 from torch_oem.covariances import Covariance
-from torch_oem.records import Score
+from torch_oem.records import Score, expected_square
 
 
 class Pooled(NamedTuple):
@@ -23,7 +23,7 @@ class Pooled(NamedTuple):
         return cls(*(pool(matrix, batch_shape) for matrix in (score.used, outer(score.r) - score.N, score.N)))
 
     def second_moment(self) -> Tensor:
-        return self.used + self.used @ self.A @ self.used
+        return expected_square(self.used, self.A)
 
     def with_prior(self, covariance: Covariance, cycles: float | Tensor) -> "Pooled":
         """Mix in the covariance's prior, as so many cycles whose noise was seen exactly."""
