@@ -1,14 +1,30 @@
+import gc
 import os
 
 # Test processes run side by side, and the matrices are far too small to gain from threads.
 for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[variable] = "1"
+# With torch loaded, each full collection walks a million objects.
+gc.set_threshold(100_000)
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """Start the second worker on tests that need no kernel, so that it finds what the first compiles in the cache."""
+    last = {"io": 1, "filters": 2, "covariances": 3}
+    items.sort(key=lambda item: last.get(item.path.parent.name, 0))
+
+
+@pytest.fixture
+def blank_report(monkeypatch):
+    """Skip the drawing, which takes longer than a small fit."""
+    monkeypatch.setattr("torch_oem.Result.plot", lambda _: Figure(figsize=(0.1, 0.1)))
 
 
 @pytest.fixture

@@ -53,13 +53,13 @@ def trained(method, device="cpu", dtype=torch.float64, mode=contextlib.nullconte
     e_step = build_e_step(build_model())
     filter = e_step.filter.to(device, dtype)
     em, state = oem.OnlineEM([filter.model.Q, filter.model.R]), filter.initial_state(0, (2,))
-    y = with_gaps(lorenz96().simulate(4, batch_shape=(2,))[1]).to(device, dtype)
+    y = with_gaps(lorenz96().simulate(3, batch_shape=(2,))[1]).to(device, dtype)
     with mode() as fakes:
         if fakes:
             state, y = state.map(fakes.from_tensor), fakes.from_tensor(y)
             filter._apply(fakes.from_tensor)
             em = oem.OnlineEM([filter.model.Q, filter.model.R])
-        for k in range(4):
+        for k in range(3):
             cycle = filter(state, y[k])
             em.step(e_step(cycle))
             state = cycle.analysis

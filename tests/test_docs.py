@@ -28,9 +28,12 @@ def test_examples(page, tmp_path, monkeypatch):
                 assert outcome.exit_code == 0, outcome.stderr
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks(path, monkeypatch):
+def test_notebooks(monkeypatch):
+    """One kernel runs them all, with its names cleared in between, since the imports take longer than the rest."""
     monkeypatch.setenv("TORCH_OEM_QUICK", "1")
-    client = nbclient.NotebookClient(nbformat.read(path, 4), kernel_name="python3", timeout=300)
-    executed = client.execute(cwd=path.parent)
-    assert any(cell.get("outputs") for cell in executed.cells)
+    notebooks = [nbformat.read(path, 4) for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
+    cells = [cell for notebook in notebooks for cell in (nbformat.v4.new_code_cell("%reset -f"), *notebook.cells)]
+    joined = nbformat.v4.new_notebook()
+    joined.cells = cells
+    nbclient.NotebookClient(joined, kernel_name="python3", timeout=300).execute(cwd=ROOT / "notebooks")
+    assert notebooks and all(any(cell.get("outputs") for cell in notebook.cells) for notebook in notebooks)

@@ -10,12 +10,12 @@ from pathlib import Path
 SCRIPTS = {int(path.stem[6:8]): path.stem for path in sorted(Path(__file__).parent.glob("figure??_*.py"))}
 
 
-def main():
+def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few cycles of everything, to see that it runs")
     parser.add_argument("--only", type=int, nargs="+", choices=SCRIPTS, default=SCRIPTS, help="these figures alone")
     parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="quick runs go to its subfolder quick")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
 
     from lab import COMPARED, Lab
 

@@ -15,16 +15,8 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import torch_oem as oem
 from torch_oem import checkpoint
 
+pytestmark = pytest.mark.usefixtures("blank_report")
 Y = with_gaps(oem.StateSpaceModel(oem.systems.Lorenz63(), 0.3, 0.5).simulate(700)[1], 0.1)
-pytestmark = pytest.mark.usefixtures("without_report")
-
-
-@pytest.fixture
-def without_report(monkeypatch):
-    """Drawing takes longer than all the rest."""
-    from matplotlib.figure import Figure
-
-    monkeypatch.setattr(oem.Result, "plot", lambda _: Figure((1, 1)))
 
 
 def model(dynamics=None):

@@ -96,7 +96,7 @@ def test_several_files_share_one_estimate():
 
 @pytest.mark.parametrize("method", ["online", "auto"])
 @pytest.mark.parametrize("later", [TABLE, TABLE[300:]], ids=["grown", "new rows only"])
-def test_resume_takes_only_the_new_rows(method, later, folder):
+def test_resume_takes_only_the_new_rows(method, later, folder, blank_report):
     TABLE[:300].to_csv("live.csv", index=False)
     answer("fit", "live.csv", "--method", method, "--out", "out")
     later.to_csv("live.csv", index=False)
@@ -109,7 +109,7 @@ def test_resume_takes_only_the_new_rows(method, later, folder):
     assert pd.read_csv("out/states.csv", parse_dates=["date"])["date"].equals(TABLE["date"])
 
 
-def test_resumed_source_without_time_must_hold_the_earlier_rows():
+def test_resumed_source_without_time_must_hold_the_earlier_rows(blank_report):
     arguments = ["fit", "-", "--method", "online", "--out", "out"]
     answer(*arguments, input=TABLE[["b"]].to_csv(index=False))
     outcome = command(*arguments, "--resume", input=TABLE[["b"]][:50].to_csv(index=False))

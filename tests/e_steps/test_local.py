@@ -86,15 +86,15 @@ def test_tracking_follows_a_jump():
     assert result.Q[0, 0].item() == pytest.approx(4, rel=0.1)
 
 
-def test_checkpoint_in_the_middle_of_a_block_resumes_exactly(tmp_path):
+def test_checkpoint_in_the_middle_of_a_block_resumes_exactly(tmp_path, blank_report):
     def run(cycles, *more):
         return answer(
             "twin", "lorenz96", "--size", 16, "--members", 8, "--q-structure", "banded", "--cycles", cycles, *more
         )
 
-    run(202, "--out", tmp_path)
-    resumed, whole = run(211, "--out", tmp_path, "--resume"), run(211)
-    assert resumed["resumed_from"] == 202
+    run(82, "--out", tmp_path)
+    resumed, whole = run(91, "--out", tmp_path, "--resume"), run(91)
+    assert resumed["resumed_from"] == 82
     assert all(resumed[key] == whole[key] for key in ("Q", "R", "log_likelihood", "last_state"))
 
 

@@ -1,13 +1,14 @@
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
 SCRIPT = Path(__file__).parents[2] / "experiments" / "paper" / "run_all.py"
 
 
-def test_the_quick_mode_draws_every_figure_and_skips_what_is_finished(tmp_path):
+def test_the_quick_mode_draws_every_figure_and_skips_what_is_finished(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPT.parent)
+
     def run(*options):
-        subprocess.run([sys.executable, SCRIPT, "--quick", "--out", tmp_path, *options], check=True)
+        runpy.run_path(SCRIPT)["main"](["--quick", "--out", str(tmp_path), *options])
         return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.pt")}
 
     finished, folder = run(), tmp_path / "quick"
