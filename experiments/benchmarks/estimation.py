@@ -45,16 +45,15 @@ def real_record(path, columns):
             row("", method, "", outcome.reason or f"{maximum - outcome.log_likelihood:.3g} short after {limit:.0f} s")
 
 
-def against_batch_em(estimate, guess, every=1):
+def against_batch_em(estimate, guess):
     """Time one pass, and batch EM until its error in Q is within a tenth of where it converges."""
     system, ring, runs = oem.systems.Lorenz96(8), torch.eye(8, dtype=torch.float64), (8,)
     Q = 0.3 * ring + 0.09 * (ring.roll(1, 0) + ring.roll(-1, 0))
-    H = oem.systems.Select(range(0, 8, every))
-    y = oem.StateSpaceModel(system, Q, 0.5, observation=H).simulate(2300, batch_shape=runs)[1][300:]
+    y = oem.StateSpaceModel(system, Q, 0.5).simulate(2300, batch_shape=runs)[1][300:]
 
     def fit(first, **options):
-        R = oem.DiagonalCovariance(8 // every, 0.5 if estimate == "Q" else first, batch_shape=runs)
-        model = oem.StateSpaceModel(system, oem.FullCovariance(8, first, batch_shape=runs), R, observation=H)
+        R = oem.DiagonalCovariance(8, 0.5 if estimate == "Q" else first, batch_shape=runs)
+        model = oem.StateSpaceModel(system, oem.FullCovariance(8, first, batch_shape=runs), R)
         return oem.fit(model, y, estimate=estimate, true_Q=Q, progress=False, **options)
 
     converged = fit(0.4, method="batch", iterations=40 if estimate == "Q" else 150).Q_error.mean()
