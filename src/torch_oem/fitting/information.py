@@ -134,15 +134,16 @@ def _per_cycle(steps: Linearization, lag: int, ways: dict[str, Directions]) -> T
     later_N = torch.cat([F[1:].mT @ smoothed.N[1:] @ F[1:], torch.zeros_like(F[:1])])
     M = steps.operator.mT @ smoothed.D - later_N @ steps.gain
     of_r = torch.cat([smoothed.N, M], -1)
-    scale = torch.cat([steps.noise_scale, torch.ones_like(steps.weighted_innovation)], -1)
-    # A cycle with itself is one pair, where two cycles are two.
-    C = [(torch.cat([of_r, torch.cat([M.mT, smoothed.D], -1)], -2)[:count] * outer(scale[:count])) / 2**0.5]
-    carried = (torch.cat([steps.retained.mT, -steps.gain.mT], -2) * scale.unsqueeze(-1))[:count]
-    onward, arriving = (steps.retained @ F).mT, F.mT @ of_r * scale.unsqueeze(-2)
-    for later in (slice(k, k + count) for k in range(1, lag + 1)):
-        C.append(carried @ arriving[later])
-        carried = carried @ onward[later]
-    pairs, part = torch.cat(C), {"Q": slice(n), "R": slice(n, None)}
+    wanted = slice(0 if "Q" in ways else n, None if "R" in ways else n)
+    scale = torch.cat([steps.noise_scale, torch.ones_like(steps.weighted_innovation)], -1)[..., wanted]
+    own = torch.cat([of_r[:count], torch.cat([M.mT, smoothed.D], -1)[:count]], -2)[..., wanted, wanted]
+    carried = torch.cat([steps.retained.mT, -steps.gain.mT], -2)[:count, ..., wanted, :] * scale[:count, ..., None]
+    onward, arriving = (steps.retained @ F).mT, F.mT @ of_r[..., wanted] * scale.unsqueeze(-2)
+    pairs = own.new_empty(lag + 1, *own.shape)
+    pairs[0] = own * outer(scale[:count]) / 2**0.5  # a cycle with itself is one pair, where two cycles are two
+    for k in range(1, lag + 1):
+        pairs[k], carried = carried @ arriving[k : k + count], carried @ onward[k : k + count]
+    pairs, part = pairs.flatten(0, 1), {"Q": slice(n), "R": slice(-steps.gain.shape[-1], None)}
     rows = [[_traces(pairs[..., part[a], part[b]], ways[a], ways[b]) for b in ways] for a in ways]
     return symmetric(torch.cat([torch.cat(row, -1) for row in rows], -2)) / count
 

@@ -12,9 +12,10 @@ import numpy as np
 from numpy import ndarray
 
 from torch_oem.kernels.compiling import inner, outlined
-from torch_oem.kernels.lanes import as_row, at, by_lane, load, span, store, where
+from torch_oem.kernels.lanes import as_row, at, by_lane, load, prefetch, span, store, where
 
 EPSILON = sys.float_info.epsilon
+AHEAD = 2  # cycles. In a large batch, one run's cycles lie too far apart for the processor to foresee the next.
 
 
 class Work(NamedTuple):
@@ -44,6 +45,7 @@ def read(matrix: ndarray, series: ndarray, t: int, first: int) -> None:
     lanes = by_lane(matrix)
     for lane in range(lanes.shape[1]):
         source = by_lane(series[min(t, len(series) - 1), min(first + lane, series.shape[1] - 1)])
+        prefetch(series[min(t + AHEAD, len(series) - 1), min(first + lane, series.shape[1] - 1)])
         _move(lanes, lane, source, 0)
 
 
@@ -53,6 +55,7 @@ def write(series: ndarray, t: int, first: int, matrix: ndarray) -> None:
     lanes = by_lane(matrix)
     for lane in range(min(lanes.shape[1], series.shape[1] - first)):
         target = by_lane(series[min(t, len(series) - 1), first + lane])
+        prefetch(series[min(t + AHEAD, len(series) - 1), first + lane])
         _move(target, 0, lanes, lane)
 
 

@@ -184,6 +184,17 @@ def at(_: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, matrix: Any) -> Any:
+    """Have the processor start to fetch the beginning of a matrix."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = context.make_array(matrix)(context, builder, values[0]).data
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INDEX, (0, 3, 1)))
+
+    return types.void(matrix), emit
+
+
+@intrinsic
 def by_lane(_: Any, matrix: Any) -> Any:
     """View a C-ordered matrix as plain numbers, of shape (entries, runs). Numba's `reshape` would call into C."""
     kind = matrix.copy(dtype=types.float64) if matrix.dtype == _LANES else matrix
