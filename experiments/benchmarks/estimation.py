@@ -11,7 +11,7 @@ from statistics import median
 import numpy as np
 import torch
 from peers import likelihood, torch_kf_tracks
-from timing import heading, in_turns, ratio, row
+from timing import heading, in_turns, ratio, row, timed
 
 import torch_oem as oem
 
@@ -45,28 +45,42 @@ def real_record(path, columns):
             row("", method, "", outcome.reason or f"{maximum - outcome.log_likelihood:.3g} short after {limit:.0f} s")
 
 
-def against_batch_em(estimate, guess):
+def against_batch_em(estimate, guess, cycles=2000, records=8):
     """Time one pass, and batch EM until its error in Q is within a tenth of where it converges."""
-    system, ring, runs = oem.systems.Lorenz96(8), torch.eye(8, dtype=torch.float64), (8,)
+    system, ring, runs = oem.systems.Lorenz96(8), torch.eye(8, dtype=torch.float64), (records,)
     Q = 0.3 * ring + 0.09 * (ring.roll(1, 0) + ring.roll(-1, 0))
-    y = oem.StateSpaceModel(system, Q, 0.5).simulate(2300, batch_shape=runs)[1][300:]
+    y = oem.StateSpaceModel(system, Q, 0.5).simulate(300 + cycles, batch_shape=runs)[1][300:]
 
-    def fit(first, **options):
-        R = oem.DiagonalCovariance(8, 0.5 if estimate == "Q" else first, batch_shape=runs)
-        model = oem.StateSpaceModel(system, oem.FullCovariance(8, first, batch_shape=runs), R)
+    def fit(Q_guess, R_guess, **options):
+        model = oem.StateSpaceModel(system, Q_guess, R_guess)
         return oem.fit(model, y, estimate=estimate, true_Q=Q, progress=False, **options)
 
-    converged = fit(0.4, method="batch", iterations=40 if estimate == "Q" else 150).Q_error.mean()
-    iterations = 1
-    while (batch := fit(guess, method="batch", iterations=iterations)).Q_error.mean() > 1.1 * converged:
-        iterations = max(iterations + 1, round(1.3 * iterations))
-    online = [fit(guess, method="online") for _ in range(3)]
+    def guesses(value):
+        R = oem.DiagonalCovariance(8, 0.5 if estimate == "Q" else value, batch_shape=runs)
+        return oem.FullCovariance(8, value, batch_shape=runs), R
+
+    def batch_seconds(iterations):
+        ends, started = {}, time.perf_counter()
+        options = {"iterations": iterations, "callback": lambda event: ends.update({event.stage: time.perf_counter()})}
+        fit(*guesses(guess), method="batch", **options)
+        return ends["batch"] - started  # without the last pass, which only gives the states and errors
+
+    converged = fit(*guesses(0.4), method="batch", iterations=40 if estimate == "Q" else 150).Q_error.mean()
+    iterations, batch = 1, fit(*guesses(guess), method="batch", iterations=1)
+    while batch.Q_error.mean() > 1.1 * converged:
+        iterations, batch = iterations + 1, fit(batch.model.Q, batch.model.R, method="batch", iterations=1)
+    slow, quick = [], []
+    for _ in range(3):
+        slow.append(batch_seconds(iterations))
+        seconds, online = timed(lambda: fit(*guesses(guess), method="online"))
+        quick.append(seconds)
     row(
+        f"{records} of {cycles:,}",
         f"{' and '.join(estimate)} from {guess or 'the data'}",
-        f"{online[0].Q_error.mean():.3f} in {median(result.seconds for result in online):.2f} s",
+        f"{online.Q_error.mean():.3f} in {median(quick):.2f} s",
         f"{converged:.3f}",
-        f"{iterations} in {batch.seconds:.1f} s",
-        ratio([batch.seconds] * 3, [result.seconds for result in online]),
+        f"{iterations} in {median(slow):.1f} s",
+        ratio(slow, quick),
     )
 
 
@@ -103,13 +117,14 @@ def main(folder=None):
         for name, columns in RECORDS.items():
             real_record(Path(folder) / name, columns)
     heading(
+        "Records and cycles",
         "Estimated",
         "One pass: error in Q",
         "Converged batch EM",
         "Iterations to within 10% of that",
         "Times ours (range)",
     )
-    for case in [("Q", None), ("Q", 1), ("Q", 30), ("Q", 0.003), ("QR", None)]:
+    for case in [("Q", None), ("Q", 30), ("Q", 0.003), ("QR", None), ("Q", None, 20_000, 2)]:
         against_batch_em(*case)
     heading("Rows missing", "10,000 tracks of 1,000 steps", "Seconds", "Times ours (range)")
     for missing in (0, 0.1):
