@@ -1,5 +1,6 @@
 """How Numba compiles the kernels."""
 
+import logging
 import zlib
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,11 @@ class _ShortLoops(Compiler):
         pipeline.passes = [(_Lowering if step is NativeLowering else step, text) for step, text in pipeline.passes]
         pipeline.finalize()
         return [pipeline]
+
+    def compile_extra(self, func: Any) -> Any:
+        if func.__name__ == "advance":  # the only kernel that keeps anyone waiting
+            logging.getLogger("torch_oem").info("Compiling the filter for this machine. Later runs will reuse it.")
+        return super().compile_extra(func)
 
 
 # These functions allocate nothing, so they can skip reference counting, which costs more than a small product.

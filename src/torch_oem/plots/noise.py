@@ -238,7 +238,8 @@ class NoiseRow:
         axes.set_title(title, loc="left", y=1, pad=14, fontsize=LARGE, color=INK)
         axes.spines[:].set_visible(True)
         if self.size <= MOST_NAMED:
-            axes.set_yticks(range(size), [literal(name, 8) for name in self.names], fontsize=SMALL - 1 - (size > 8))
+            names = [literal(name, 8 if any(self.units) else 11) for name in self.names]  # units take their room
+            axes.set_yticks(range(size), names, fontsize=SMALL - 1 - (size > 8))
             axes.set_xticks([])
         bar = axes.figure.colorbar(
             image,
