@@ -3,7 +3,6 @@
 import atexit
 import contextlib
 import gc
-import logging
 import os
 import sys
 import traceback
@@ -84,10 +83,6 @@ def main() -> None:
     atexit.register(gc.freeze)
     # With huge pages, torch spends a quarter less time on a state of 100,000 variables.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-    if sys.stderr.isatty():  # someone is waiting, and should know for what
-        notices = logging.getLogger("torch_oem")
-        notices.addHandler(logging.StreamHandler())
-        notices.setLevel(logging.INFO)
 
 
 @main.command(epilog=EPILOG)

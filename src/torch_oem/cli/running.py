@@ -2,7 +2,9 @@
 
 import ctypes
 import json
+import logging
 import platform
+import sys
 from typing import Any, TextIO
 
 import click
@@ -22,6 +24,10 @@ def fit_with(flags: Flags, model: StateSpaceModel, observations: Any, method: st
     options |= {"method": method, "e_step": flags["e_step"] or "auto", "distributed": is_one_of_several()}
     if model.size >= LARGE_STATE:
         _reuse_freed_memory()
+    if sys.stderr.isatty():  # someone is waiting, and should know for what
+        notices = logging.getLogger("torch_oem")
+        notices.addHandler(logging.StreamHandler())
+        notices.setLevel(logging.INFO)
     if flags["learn"]:
         from torch_oem.cli.learn import fit_and_learn
 
