@@ -39,14 +39,17 @@ def test_window_survives_a_safe_load_and_a_flush():
     assert other.cycle.index == 3 and torch.equal(one.Q.N, other.Q.N)
 
 
+def lag_after(model, y):
+    e_step = oem.LaggedSmoother(oem.KalmanFilter(model))
+    for cycle in cycles_of(e_step.filter, y):
+        e_step(cycle)
+    return e_step.lag
+
+
 @pytest.mark.parametrize(("Q", "lag"), [(10.0, 3), (0.01, 20), (1e-6, 32), ([0.0, 10.0], 3)])
 def test_lag_follows_the_filters_memory(Q, lag):
     # For a random walk with R = 1, the data explain about √Q / 2 of the noise. The cap is a tenth of 320 cycles.
-    model = random_walk(2, Q)
-    e_step = oem.LaggedSmoother(oem.KalmanFilter(model))
-    for cycle in cycles_of(e_step.filter, torch.zeros(320, 2)):
-        e_step(cycle)
-    assert e_step.lag == pytest.approx(lag, rel=0.15)
+    assert lag_after(random_walk(2, Q), torch.zeros(320, 2)) == pytest.approx(lag, rel=0.15)
 
 
 def test_lag_ends_where_the_filter_has_forgotten():
@@ -58,13 +61,6 @@ def test_lag_ends_where_the_filter_has_forgotten():
         released = [before + e_step(cycle) for before, e_step in zip(released, (adaptive, long), strict=True)]
     assert adaptive.lag < 20
     torch.testing.assert_close(released[0][340].Q.N, released[1][340].Q.N, rtol=1e-3, atol=0)
-
-
-def lag_after(model, y):
-    e_step = oem.LaggedSmoother(oem.KalmanFilter(model))
-    for cycle in cycles_of(e_step.filter, y):
-        e_step(cycle)
-    return e_step.lag
 
 
 @pytest.mark.parametrize("first", [0, 3, 6])

@@ -128,10 +128,11 @@ class NoiseRow:
     ) -> np.ndarray:
         """Draw the estimate as it stood at each cycle. Its band is the final one, widened for the rows not yet seen."""
         path = moving.copy()
-        # The history is thinned, so each point stands for all the updates since the one before.
-        for k in range(1, len(x) if self._averages else 0):
-            kept = (1 - averaging_weight((x[k - 1] + 1 + x[k]) / 2)) ** (x[k] - x[k - 1])
-            path[k] += kept * (path[k - 1] - path[k])
+        if self._averages:
+            # The history is thinned, so each point stands for all the updates since the one before.
+            for k in range(1, len(x)):
+                kept = (1 - averaging_weight((x[k - 1] + 1 + x[k]) / 2)) ** (x[k] - x[k - 1])
+                path[k] += kept * (path[k - 1] - path[k])
         axes.plot(
             x,
             path,
