@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 define install
 	$(PYTHON) -m venv $(1)
 	$(1)/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[$(2)]"
-	$(1)/bin/python -m compileall -q src
+	$(1)/bin/python -m compileall -q torch_oem
 	touch $(1)/.installed
 endef
 
