@@ -4,10 +4,10 @@ from . import io as io
 from . import systems as systems
 from ._status import FilterError as FilterError
 from ._status import FilterWarning as FilterWarning
-from .api import Result as Result
-from .api import fit as fit
 from .api.evaluation import evaluate as evaluate
 from .api.evaluation import forecast as forecast
+from .api.fit import fit as fit
+from .api.result import Result as Result
 from .covariances import BandedCovariance as BandedCovariance
 from .covariances import ConditionalCovariance as ConditionalCovariance
 from .covariances import Covariance as Covariance
@@ -17,11 +17,14 @@ from .covariances import KernelCovariance as KernelCovariance
 from .covariances import ScalarCovariance as ScalarCovariance
 from .covariances import ScaledCovariance as ScaledCovariance
 from .covariances import StationaryCovariance as StationaryCovariance
+from .data.state import Cycle as Cycle
+from .data.state import State as State
 from .e_steps import EStep as EStep
 from .e_steps import ImportanceSampler as ImportanceSampler
 from .e_steps import LaggedSmoother as LaggedSmoother
 from .e_steps import LocalSmoother as LocalSmoother
 from .e_steps import OneStepSmoother as OneStepSmoother
+from .evidence import Statistic as Statistic
 from .filters import BootstrapFilter as BootstrapFilter
 from .filters import EnsembleKalmanFilter as EnsembleKalmanFilter
 from .filters import Filter as Filter
@@ -31,15 +34,12 @@ from .filters import SquareRootFilter as SquareRootFilter
 from .filters import Taper as Taper
 from .filters import VariationalMappingFilter as VariationalMappingFilter
 from .fitting.companion import Companion as Companion
-from .fitting.losses import dynamics_loss as dynamics_loss
+from .learning.losses import dynamics_loss as dynamics_loss
 from .model import StateSpaceModel as StateSpaceModel
-from .monitor import Monitor as Monitor
 from .optim import OnlineEM as OnlineEM
 from .optim import PowerDecay as PowerDecay
+from .output.monitor import Monitor as Monitor
 from .ready_models import ConstantVelocity as ConstantVelocity
 from .ready_models import LocalLinearTrend as LocalLinearTrend
-from .records import Cycle as Cycle
-from .records import State as State
-from .records import Statistic as Statistic
 
 __version__: str

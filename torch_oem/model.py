@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_oem import kernels, simulation
-from torch_oem._checks import as_vector, joint_batch
-from torch_oem._linalg import identity
+from torch_oem import kernels
+from torch_oem._checks import as_numbers, as_vector, joint_batch
+from torch_oem._linalg import identity, on_host
 from torch_oem._signatures import InputFilter
+from torch_oem._status import FilterError
 from torch_oem.covariances import Covariance
 from torch_oem.covariances.scaled import fixed_covariance
-from torch_oem.records import StepLength
+from torch_oem.data.random import seeded_generator
+from torch_oem.data.state import StepLength
 from torch_oem.systems import Linear, Select, SparseLinear
 
 if TYPE_CHECKING:
@@ -165,6 +167,7 @@ class StateSpaceModel(nn.Module):
         owners = [vars(kind) for kind in type(dynamics).__mro__ if {"forward", "forecaster"} & vars(kind).keys()]
         return dynamics.forecaster(self.size) if owners and "forecaster" in owners[0] and self.bias is None else None
 
+    @torch.no_grad()
     def simulate(
         self,
         cycles: int,
@@ -180,7 +183,50 @@ class StateSpaceModel(nn.Module):
         The path begins at `start`, or else at a draw from the prior. `dt` and each input have one entry per cycle.
         """
         start = None if start is None else as_vector(start, self.size, "start").to(self.prior_mean)
-        return simulation.simulate(self, cycles, seed, batch_shape, start, dt, inputs or {})
+        if cycles < 1:
+            raise ValueError(f"cycles must be at least 1, not {cycles}")
+        series = {
+            name: values if isinstance(values, Tensor) else as_numbers(values, name)
+            for name, values in (inputs or {}).items()
+        }
+        for name, values in (series | ({} if dt is None else {"dt": as_numbers(dt, "dt")})).items():
+            if values.shape[:1] != (cycles,):
+                raise ValueError(
+                    f"{name} has shape {tuple(values.shape)}, but needs an entry for each of {cycles} cycles"
+                )
+        rows = [{name: values[k] for name, values in series.items()} for k in range(cycles if series else 0)]
+        generator = seeded_generator(seed, "simulate")
+        runs = joint_batch(
+            model=self.batch_shape, batch_shape=batch_shape, start=() if start is None else start.shape[:-1]
+        )
+        if start is None:
+            start = self.prior_mean + self.prior_cov.sample((*runs, 1), generator).squeeze(-2)
+        white = torch.randn(cycles, *runs, 1, self.size, generator=generator, dtype=torch.float64).to(start)
+        states = self._path(start.expand(*runs, -1).unsqueeze(-2), white, dt, rows)
+        if on_host(states) and not states.isfinite().all():
+            cycle = int((~states.isfinite()).nonzero()[0, 0]) + 1
+            raise FilterError(f"the model blew up at cycle {cycle} of the simulation", cycle)
+        if rows:
+            clean = torch.stack([self.observe(x, **row) for x, row in zip(states, rows, strict=True)])
+        else:
+            clean = self.observe(states)
+        return states.squeeze(-2), (clean + self.R.sample((cycles, *runs, 1), generator)).squeeze(-2)
+
+    def _path(self, now: Tensor, white: Tensor, dt: Any, rows: list[dict[str, Tensor]]) -> Tensor:
+        """Return the states, each as an ensemble of one member, that the white noise drives."""
+        is_plain = dt is None and not rows and self.Q.is_constant and kernels.usable(now)
+        if is_plain and (forecaster := self.forecaster()):
+            from torch_oem.kernels.forecast import simulate
+
+            path = kernels.array(self.Q.colour(white).double(), len(white), -1, self.size)
+            simulate(path, *forecaster, kernels.array(now.double(), -1, self.size))
+            return torch.from_numpy(path).reshape(white.shape).to(now)
+        states = []
+        for k, draw in enumerate(white):
+            length, row = None if dt is None else float(dt[k]), rows[k] if rows else {}
+            noise = self.Q.given(now.squeeze(-2), **row).colour(draw) * self.noise_scale(length)
+            states.append(now := self.propagate(now, length, **row) + noise)
+        return torch.stack(states)
 
     def _step(self, members: Tensor, inputs: dict[str, Any]) -> Tensor:
         return _checked(self.dynamics(members, **self._dynamics_inputs(inputs)), members, self.size, "the dynamics")

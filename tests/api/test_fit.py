@@ -8,7 +8,7 @@ from support import NAN, double, random_walk, with_gaps
 from torch.testing import assert_close
 
 import torch_oem as oem
-from torch_oem.fitting.rows import Rows
+from torch_oem.data.series import Rows
 
 Y = with_gaps(random_walk(2, [[1, 0.5], [0.5, 2]]).simulate(300)[1], 0.05)
 FRAME = pd.DataFrame(Y.numpy(), pd.date_range("2020-01-01", periods=300, freq="h", name="when"), ["u", "v"])
@@ -163,7 +163,7 @@ def test_prior_mean_far_from_the_data_is_not_taken_for_model_error():
 
 def test_what_cannot_be_refined_is_replayed_with_a_warning(monkeypatch):
     model = oem.StateSpaceModel(None, oem.FullCovariance(2, batch_shape=(2,)), oem.DiagonalCovariance(2))
-    monkeypatch.setattr("torch_oem.fitting.loop.ENOUGH_UPDATES", 60)
+    monkeypatch.setattr("torch_oem.passes.loop.ENOUGH_UPDATES", 60)
     result = oem.fit(model, model.simulate(30)[1])
     assert result.Q.shape == (2, 2, 2) and "not refined" in result.warnings[0]
 

@@ -13,7 +13,7 @@ from support import random_walk, with_gaps
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import torch_oem as oem
-from torch_oem import checkpoint
+from torch_oem.storage import checkpoint
 
 pytestmark = pytest.mark.usefixtures("blank_report")
 Y = with_gaps(oem.StateSpaceModel(oem.systems.Lorenz63(), 0.3, 0.5).simulate(700)[1], 0.1)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_oem as oem
-from torch_oem.fitting import refine
+from torch_oem.likelihood import refine
 
 L96 = oem.systems.Lorenz96(8)
 
@@ -202,6 +202,6 @@ def test_chunks_change_nothing():
 
 
 def chunks(y, length):
-    from torch_oem.fitting.rows import Rows
+    from torch_oem.data.series import Rows
 
     return (Rows(y=part) for part in y.split(length))

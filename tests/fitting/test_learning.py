@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torch_oem as oem
-from torch_oem.fitting import learning
+from torch_oem.learning import trainer as learning
 
 
 class Affine(nn.Module):

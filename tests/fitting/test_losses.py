@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torch_oem as oem
-from torch_oem.fitting.losses import likelihood_loss
+from torch_oem.learning.losses import likelihood_loss
 
 A, H = [[0.8, 0.3], [-0.2, 0.7]], [[1.0, 0.4], [0.0, -0.8], [0.5, 0.5]]
 

@@ -9,8 +9,8 @@ from statsmodels.datasets import nile
 from support import DATA, answer, needs_data
 
 import torch_oem as oem
-from torch_oem.fitting.batch import batch_em
-from torch_oem.fitting.rows import Rows
+from torch_oem.data.series import Rows
+from torch_oem.likelihood.batch import batch_em
 
 FITS = json.loads((DATA / "references.json").read_text())["fits"] if DATA.exists() else {}
 NILE = nile.load_pandas().data

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import torch_oem as oem
-from torch_oem.fitting import likelihood
-from torch_oem.fitting.rows import Rows
+from torch_oem.data.series import Rows
+from torch_oem.passes import backward as likelihood
 
 A, PRIOR = [[0.8, 0.3], [-0.2, -0.5]], {"prior_mean": 0.0, "prior_cov": 1.0}
 

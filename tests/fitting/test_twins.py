@@ -6,8 +6,8 @@ from support import answer, linear_model, with_gaps
 from torch.testing import assert_close
 
 import torch_oem as oem
-from torch_oem.fitting import likelihood
-from torch_oem.fitting.rows import Rows
+from torch_oem.data.series import Rows
+from torch_oem.passes import backward as likelihood
 
 RING = torch.eye(8, dtype=torch.float64)
 BANDED = (0.3 * RING + 0.09 * (RING.roll(1, 0) + RING.roll(-1, 0))).tolist()

@@ -8,9 +8,9 @@ from support import linear_model, normal, with_gaps
 from torch.testing import assert_close
 
 import torch_oem as oem
-from torch_oem.fitting.compiled import Kernel
-from torch_oem.fitting.loop import Loop
-from torch_oem.fitting.rows import Rows, Trace
+from torch_oem.data.series import Rows, Trace
+from torch_oem.engines.numba import Kernel
+from torch_oem.passes.loop import Loop
 
 
 def lorenz96(Q, observation=None, columns=8, runs=()):
@@ -91,7 +91,7 @@ def test_threads_change_no_bit(case, monkeypatch):
     alone = outcome(case, [90], monkeypatch)
     monkeypatch.setattr("torch.get_num_threads", lambda: 3)
     monkeypatch.setattr("torch_oem.kernels.THREAD_COST", 1)
-    monkeypatch.setattr("torch_oem.fitting.compiled.SMALLEST_SHARED_FORECAST", 1)
+    monkeypatch.setattr("torch_oem.engines.numba.SMALLEST_SHARED_FORECAST", 1)
     assert_close(outcome(case, [90], monkeypatch), alone, atol=0, rtol=0, equal_nan=True)
 
 

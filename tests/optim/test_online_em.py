@@ -8,7 +8,7 @@ from support import double, random_walk
 from torch.testing import assert_close
 
 import torch_oem as oem
-from torch_oem.records import Samples
+from torch_oem.evidence import Samples
 
 
 def statistic(model, draw):

@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from torch_oem.api.choices import Choices
-from torch_oem.api.observations import blocks
 from torch_oem.covariances import DiagonalCovariance
+from torch_oem.data.series import Rows
 from torch_oem.fitting.first_guess import guess_from_data
-from torch_oem.fitting.loop import Loop
-from torch_oem.fitting.prediction import Evaluation, Prediction, predict, scores
-from torch_oem.fitting.rows import Rows
+from torch_oem.fitting.options import Choices
+from torch_oem.inputs import blocks
 from torch_oem.model import StateSpaceModel
+from torch_oem.passes.loop import Loop
+from torch_oem.passes.predict import Evaluation, Prediction, predict, scores
 
 
 @torch.no_grad()

@@ -10,14 +10,15 @@ from typing import Any
 
 import torch
 
-from torch_oem import checkpoint, tables
 from torch_oem._files import Journal, replacing
 from torch_oem.api.result import Result
-from torch_oem.fitting.estimation import Estimation
-from torch_oem.fitting.passes import Event
-from torch_oem.fitting.rows import for_runs
+from torch_oem.data.series import for_runs
+from torch_oem.fitting.estimate import Event
+from torch_oem.fitting.online import Estimation
 from torch_oem.labels import Labels
-from torch_oem.monitor import PREFIX, EventLog
+from torch_oem.output import tables
+from torch_oem.output.monitor import PREFIX, EventLog
+from torch_oem.storage import checkpoint
 
 ONLINE_STATES = ".states.csv.online"
 FILES = (checkpoint.NAME, "result.json", "states.csv", "history.csv", "outliers.csv", "report.png", ONLINE_STATES)

@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_oem.api.choices import Choices
 from torch_oem.api.evaluation import log_likelihood_of
 from torch_oem.covariances import Covariance
 from torch_oem.e_steps import LaggedSmoother
 from torch_oem.filters import KalmanFilter
-from torch_oem.fitting.estimation import Plan
-from torch_oem.fitting.fisher import FisherScoring
-from torch_oem.fitting.learning import LearningLoop, default_optimizer
-from torch_oem.fitting.loop import Loop
-from torch_oem.fitting.refine import MOST_PARAMETERS
+from torch_oem.fitting.online import Plan
+from torch_oem.fitting.options import Choices
+from torch_oem.learning.fisher import FisherScoring
+from torch_oem.learning.trainer import LearningLoop, default_optimizer
+from torch_oem.likelihood.refine import MOST_PARAMETERS
 from torch_oem.model import StateSpaceModel
+from torch_oem.passes.loop import Loop
 from torch_oem.systems import RK4, Linear
 
 # Cycles of training where epochs are not given: by Fisher scoring, by another optimizer, and at most when validating.

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_oem import tables
-from torch_oem.api import reporting
 from torch_oem.covariances import Covariance
+from torch_oem.data.series import Rows, Trace, for_runs
+from torch_oem.data.tree import Series
 from torch_oem.diagnostics.checks import has_converged, warnings_about
 from torch_oem.fitting.estimate import Estimate
-from torch_oem.fitting.rows import Rows, Trace, for_runs
 from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Series
-from torch_oem.simulation import relative_error
+from torch_oem.output import json, tables, text
+from torch_oem.output.report import Report
+from torch_oem.twins import relative_error
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,12 +73,12 @@ class Result:
     @property
     def Q_se(self) -> Tensor | None:
         """The standard error of each entry of Q, with NaN where there is none; None if no entry has one."""
-        return self._errors("Q")
+        return self._estimate.standard_errors("Q")
 
     @property
     def R_se(self) -> Tensor | None:
         """The standard error of each entry of R, like `Q_se`."""
-        return self._errors("R")
+        return self._estimate.standard_errors("R")
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -176,17 +176,17 @@ class Result:
 
     def plot(self) -> "Figure":
         """Return the report: the estimates' paths, heat maps, the state with its interval, and innovation checks."""
-        from torch_oem.plots import report
+        from torch_oem.output.plots import report
 
         return report(self._estimate, self._labels, self.warnings, self._true_Q)
 
     def as_dict(self) -> dict[str, Any]:
         """Return plain values, as in `result.json`. Over independent runs, each is the mean."""
-        return reporting.as_dict(self)
+        return json.as_dict(self._report)
 
     def __repr__(self) -> str:
-        return reporting.as_text(self)
+        return text.as_text(self._report)
 
-    def _errors(self, name: str) -> Tensor | None:
-        errors = self._estimate.errors
-        return errors.entries[name].nan_to_num(torch.nan, torch.nan) if errors and name in errors.entries else None
+    @property
+    def _report(self) -> Report:
+        return Report(self._estimate, self._labels, *(getattr(self, name) for name in Report._fields[2:]))

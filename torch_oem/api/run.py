@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from torch_oem._status import FilterError, FilterWarning
-from torch_oem.api import identity
 from torch_oem.api.interrupts import Interrupts
-from torch_oem.api.observations import Block
 from torch_oem.api.result import States
-from torch_oem.fitting.estimation import Estimation
-from torch_oem.fitting.passes import Event
-from torch_oem.fitting.rows import Rows
+from torch_oem.data.series import Rows
+from torch_oem.fitting.estimate import Event
+from torch_oem.fitting.online import Estimation
+from torch_oem.inputs import Block
 from torch_oem.labels import Labels
+from torch_oem.storage import identity
 
 if TYPE_CHECKING:
     from torch_oem.api.folder import Folder

@@ -13,10 +13,10 @@ from torch_oem._checks import as_covariance, as_finite, as_numbers
 from torch_oem._linalg import identity, symmetric
 from torch_oem._status import FilterError
 from torch_oem.covariances import Covariance
+from torch_oem.data.series import Rows
 from torch_oem.filters import Filter, KalmanFilter, SquareRootFilter
-from torch_oem.fitting.likelihood import expectation
-from torch_oem.fitting.rows import Rows
 from torch_oem.model import StateSpaceModel
+from torch_oem.passes.backward import expectation
 
 
 class Likelihood:

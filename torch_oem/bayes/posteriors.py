@@ -17,7 +17,7 @@ from torch_oem._linalg import cholesky, diagonal, outer
 from torch_oem.bayes.likelihood import Given, Likelihood
 from torch_oem.bayes.priors import fixed_shape
 from torch_oem.covariances import Covariance, FullCovariance
-from torch_oem.fitting.likelihood import expectation
+from torch_oem.passes.backward import expectation
 
 FEWEST_EFFECTIVE_DRAWS = 100
 

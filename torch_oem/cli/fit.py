@@ -10,14 +10,16 @@ from typing import Any, TextIO
 
 import click
 
-from torch_oem import checkpoint, io, tables
+from torch_oem import io
 from torch_oem.cli import models
 from torch_oem.cli.models import Flags
 from torch_oem.cli.running import fit_with, show
-from torch_oem.fitting.passes import Event
+from torch_oem.fitting.estimate import Event
 from torch_oem.io.record import Tally
 from torch_oem.labels import Labels, encode_times, printable
 from torch_oem.model import StateSpaceModel
+from torch_oem.output import tables
+from torch_oem.storage import checkpoint
 
 
 def run(flags: Flags) -> None:

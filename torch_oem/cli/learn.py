@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_oem.api import Result, fit
+from torch_oem.api.fit import fit
+from torch_oem.api.result import Result
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Linear
 

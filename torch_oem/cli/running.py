@@ -9,7 +9,8 @@ from typing import Any, TextIO
 
 import click
 
-from torch_oem.api import Result, fit
+from torch_oem.api.fit import fit
+from torch_oem.api.result import Result
 from torch_oem.cli.models import Flags
 from torch_oem.cli.processes import is_one_of_several
 from torch_oem.labels import printable

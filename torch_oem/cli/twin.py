@@ -9,10 +9,10 @@ from torch_oem.cli import models
 from torch_oem.cli.models import Flags
 from torch_oem.cli.running import fit_with, show
 from torch_oem.cli.structures import stated_size
-from torch_oem.fitting.rows import Rows
+from torch_oem.data.series import Rows
 from torch_oem.model import StateSpaceModel
-from torch_oem.simulation import in_blocks
 from torch_oem.systems import Select
+from torch_oem.twins import in_blocks
 
 
 def run(flags: Flags) -> None:

@@ -7,9 +7,9 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from torch_oem.data.series import Trace
 from torch_oem.diagnostics.findings import Finding
 from torch_oem.fitting.estimate import Estimate
-from torch_oem.fitting.rows import Trace
 from torch_oem.model import is_linear
 
 # How often each check may cry wolf, over all columns of a healthy run.

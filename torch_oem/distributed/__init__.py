@@ -14,14 +14,15 @@ import torch
 from torch import Tensor
 
 from torch_oem._status import FilterError
+from torch_oem.data.series import Rows, Trace, for_runs
+from torch_oem.data.state import Cycle, Forecast, Linearization, State, StepLength
 from torch_oem.distributed.exchange import PeerFailure, agree, gather, gather_records, place, report_failure, share
 from torch_oem.e_steps import EStep, LaggedSmoother
+from torch_oem.evidence import Samples, Score, Statistic
 from torch_oem.filters import Filter, KalmanFilter, SquareRootFilter
 from torch_oem.filters.base import EnsembleFilter
-from torch_oem.fitting.loop import Loop
-from torch_oem.fitting.rows import Rows, Trace, for_runs
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Cycle, Forecast, Linearization, Samples, Score, State, Statistic, StepLength
+from torch_oem.passes.loop import Loop
 
 __all__ = ["is_first", "pool_records", "spread_members"]
 

@@ -9,7 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_oem.records import Bundle, seeded_generator
+from torch_oem.data.random import seeded_generator
+from torch_oem.data.tree import Bundle
 
 R = TypeVar("R", bound=Bundle)
 FAILED = -1

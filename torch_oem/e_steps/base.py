@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from torch_oem.data.state import Cycle
+from torch_oem.data.tree import pack, unpack
+from torch_oem.evidence import Statistic
 from torch_oem.filters import Filter
-from torch_oem.records import Cycle, Statistic, pack, unpack
 
 
 class EStep:

@@ -9,13 +9,14 @@ from torch import Tensor
 from torch_oem._checks import require_memory
 from torch_oem._linalg import on_host
 from torch_oem._status import FilterWarning
+from torch_oem.data.state import Cycle
 from torch_oem.e_steps.base import EStep
 from torch_oem.e_steps.samples import observation_samples, require_finite
+from torch_oem.evidence import Samples, Statistic
 from torch_oem.filters.base import EnsembleFilter, Filter
 from torch_oem.filters.particles import Mixture, ObservationDensity, effective_size, require_definite
 from torch_oem.filters.sampling import model_noise, over_cycle
 from torch_oem.model import is_linear
-from torch_oem.records import Cycle, Samples, Statistic
 
 # One cycle's collapse moves Q by a mere γ. The warning is for an effective size that stays low over many cycles.
 SHORTEST_SPELL, MEMORY = 10, 30

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import diagonal, identity
+from torch_oem.data.state import Linearization
 from torch_oem.e_steps.smoothing import smooth
-from torch_oem.records import Linearization
 
 SHORTEST_LAG, LONGEST_LAG = 3, 100
 # Released cycles stay in the window for a while, as a sample for choosing the lag and for standard errors.

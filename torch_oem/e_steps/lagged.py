@@ -4,11 +4,12 @@ import math
 import warnings
 
 from torch_oem._status import FilterWarning
+from torch_oem.data.state import Cycle, Linearization
 from torch_oem.e_steps.base import EStep
 from torch_oem.e_steps.lag import LONGEST_LAG, SAMPLE, SHORTEST_LAG, memory, next_milestone
 from torch_oem.e_steps.smoothing import smooth
+from torch_oem.evidence import Score, Statistic
 from torch_oem.filters import EnsembleKalmanFilter, Filter
-from torch_oem.records import Cycle, Linearization, Score, Statistic
 
 
 class LaggedSmoother(EStep):

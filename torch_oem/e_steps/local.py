@@ -5,11 +5,12 @@ from torch import Tensor, nn
 
 from torch_oem._linalg import centred, diagonal
 from torch_oem._sparse import Operator, Sparse, points_first
+from torch_oem.data.state import Cycle
 from torch_oem.e_steps.base import EStep
+from torch_oem.evidence import Statistic
 from torch_oem.filters import Filter
 from torch_oem.filters.local import LocalAnalysis, LocalFilter
 from torch_oem.optim.scoring import EnsembleScore
-from torch_oem.records import Cycle, Statistic
 
 TOLERANCE, FEWEST_MEMBERS = 0.1, 6
 # The noise of a variable that is not observed shows only in later cycles.

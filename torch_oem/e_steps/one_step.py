@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import regress
+from torch_oem.data.state import Cycle
 from torch_oem.e_steps.base import EStep
 from torch_oem.e_steps.samples import observation_samples, require_finite
+from torch_oem.evidence import Samples, Statistic
 from torch_oem.filters import Filter
 from torch_oem.filters.enkf import EnsembleKalmanFilter
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Cycle, Samples, Statistic
 
 
 class OneStepSmoother(EStep):

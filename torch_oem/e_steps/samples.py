@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torch_oem._linalg import inverse, on_host, outer
 from torch_oem._status import FilterError
+from torch_oem.data.state import Cycle
+from torch_oem.evidence import Samples
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Cycle, Samples
 
 
 def observation_samples(model: StateSpaceModel, cycle: Cycle, predicted: Tensor, weights: Tensor) -> Samples:

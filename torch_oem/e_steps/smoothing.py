@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_oem import kernels
 from torch_oem._linalg import apply, outer
-from torch_oem.records import Linearization, Series
+from torch_oem.data.state import Linearization
+from torch_oem.data.tree import Series
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch_oem._checks import as_finite, as_numbers, joint_batch
 from torch_oem._linalg import on_host
 from torch_oem._status import Status
+from torch_oem.data.state import Cycle, Forecast, State, StepLength
 from torch_oem.filters.outliers import without_outliers
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Cycle, Forecast, State, StepLength
 
 
 class Filter(nn.Module):

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_oem._linalg import apply, on_host
 from torch_oem._status import FilterWarning
+from torch_oem.data.state import Cycle, Forecast
 from torch_oem.filters.particles import ParticleFilter
 from torch_oem.filters.sampling import with_sampled_noise
-from torch_oem.records import Cycle, Forecast
 
 # With an effective sample size below this, one particle has most of the weight.
 COLLAPSED = 1.5

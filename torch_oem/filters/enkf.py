@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import regress, sample_covariance
+from torch_oem.data.state import Cycle, Forecast, Linearization
 from torch_oem.filters.base import EnsembleFilter
 from torch_oem.filters.gaussian import gaussian_cycle, linear_observation, require_dense_memory, with_model_noise
 from torch_oem.filters.sampling import with_sampled_noise
 from torch_oem.model import StateSpaceModel, is_linear
-from torch_oem.records import Cycle, Forecast, Linearization
 
 
 class EnsembleKalmanFilter(EnsembleFilter):

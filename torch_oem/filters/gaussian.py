@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_oem._checks import require_memory
 from torch_oem._linalg import apply, diagonal, identity, log_density, observed_factor, outer, symmetric
 from torch_oem._status import Status
+from torch_oem.data.state import Cycle, Forecast, Linearization
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Cycle, Forecast, Linearization
 
 
 def require_dense_memory(model: StateSpaceModel) -> None:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_oem._linalg import apply, identity, inverse, outer, symmetric
+from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.filters.base import Filter
 from torch_oem.filters.gaussian import gaussian_cycle, linear_observation, require_dense_memory, with_model_noise
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Cycle, Forecast, State
 
 
 class KalmanFilter(Filter):

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torch_oem._linalg import diagonal, identity, on_host, outer
 from torch_oem._status import FilterWarning, Status
+from torch_oem.data.state import Cycle, Forecast
+from torch_oem.data.tree import Bundle
 from torch_oem.filters.base import EnsembleFilter
 from torch_oem.filters.local_system import LocalSystem, Network
 from torch_oem.filters.taper import Taper
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Bundle, Cycle, Forecast
 
 FEWEST_MEMBERS, TOLERANCE = 3, 1e-2
 # Anomalies are clipped at so many of their point's running standard deviations, which forgets at this rate.

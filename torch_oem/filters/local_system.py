@@ -10,9 +10,9 @@ from torch_oem._linalg import on_host
 from torch_oem._points import squared_distances
 from torch_oem._sparse import Operator, Solution, conjugate_gradient
 from torch_oem.covariances import StationaryCovariance
+from torch_oem.data.state import Forecast
 from torch_oem.filters.taper import Taper
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Forecast
 from torch_oem.systems import Select
 from torch_oem.systems.sparse import SparseLinear
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import on_host
-from torch_oem.records import Cycle, Forecast
+from torch_oem.data.state import Cycle, Forecast
 
 # A value that is surprising for more cycles on end than this is no outlier: the filter is what is wrong.
 LONGEST_RUN = 3

@@ -10,11 +10,11 @@ from torch.distributions import Distribution, transform_to
 from torch_oem._linalg import diagonal, log_density, observed_factor, on_host, outer
 from torch_oem._status import FilterError, Status
 from torch_oem.covariances import Covariance
+from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.filters.base import EnsembleFilter
 from torch_oem.filters.gaussian import linear_observation, require_dense_memory
 from torch_oem.filters.sampling import model_noise
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Cycle, Forecast, State
 
 ObservationNoise = Callable[[Tensor], Distribution]
 """From predicted observations, of shape (..., m, p), to a distribution of each value."""

@@ -5,8 +5,8 @@ from dataclasses import replace
 from torch import Tensor
 
 from torch_oem.covariances import Covariance
+from torch_oem.data.state import Forecast
 from torch_oem.model import StateSpaceModel
-from torch_oem.records import Forecast
 
 
 def model_noise(model: StateSpaceModel, forecast: Forecast) -> Covariance:

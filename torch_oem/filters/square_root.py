@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import centred, cholesky, regress, sample_covariance
+from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.filters.base import EnsembleFilter
 from torch_oem.filters.gaussian import gaussian_cycle, linear_observation, require_dense_memory, with_model_noise
 from torch_oem.model import StateSpaceModel, is_linear
-from torch_oem.records import Cycle, Forecast, State
 
 
 class SquareRootFilter(EnsembleFilter):

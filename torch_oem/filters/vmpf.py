@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torch_oem._checks import require_memory
 from torch_oem._linalg import on_host, whitener
+from torch_oem.data.state import Cycle, Forecast
 from torch_oem.filters.gaussian import linear_observation
 from torch_oem.filters.particles import Mixture, ObservationDensity, ObservationNoise, ParticleFilter, require_definite
 from torch_oem.filters.sampling import model_noise, with_sampled_noise
 from torch_oem.model import StateSpaceModel, is_linear
-from torch_oem.records import Cycle, Forecast
 
 DECAY, EPSILON = 0.9, 1e-6  # of RMSprop
 BITS = math.log2(math.e)  # exp(x) is exp2(BITS x), which torch computes in a third of the time

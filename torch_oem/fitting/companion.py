@@ -13,9 +13,9 @@ from torch_oem.covariances import Covariance
 from torch_oem.e_steps import EStep, smoother_for
 from torch_oem.e_steps.local import LocalSmoother
 from torch_oem.filters.base import EnsembleFilter
-from torch_oem.fitting.loop import Loop
 from torch_oem.model import StateSpaceModel
 from torch_oem.optim import OnlineEM, PowerDecay
+from torch_oem.passes.loop import Loop
 
 
 class Companion:

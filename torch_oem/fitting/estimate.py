@@ -1,14 +1,17 @@
 """What an estimation ends with."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_oem.covariances import Covariance
+from torch_oem.data.series import Rows, Trace
 from torch_oem.e_steps import ImportanceSampler, OneStepSmoother
-from torch_oem.fitting.errors import Errors
-from torch_oem.fitting.summary import History, Summary
+from torch_oem.fitting.standard_errors import Errors
 from torch_oem.model import StateSpaceModel
+from torch_oem.passes.summary import History, Summary
 
 PROCEDURES = {
     "filter": "the filter alone",
@@ -18,6 +21,17 @@ PROCEDURES = {
     "refined": "one online pass, refined to the maximum likelihood",
     "batch": "batch EM",
 }
+
+
+class Event(NamedTuple):
+    """A piece of work that is done: a chunk of a pass, or an iteration."""
+
+    stage: str  # "online", "replay", "batch", "refine", or "final" for the pass with the reported Q and R
+    cycles: int  # filtered so far while estimating, over all passes
+    rows: Rows | None = None
+    trace: Trace | None = None
+    repeats: bool = False  # the online pass went over these rows again, from better first guesses
+    log_likelihood: Tensor | None = None  # of the record, at an iteration
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +52,12 @@ class Estimate:
     def is_sampled(self) -> bool:
         """Whether the E-step was one of the published ones, which sample the noise."""
         return issubclass(self.e_step, ImportanceSampler | OneStepSmoother)
+
+    def standard_errors(self, name: str) -> Tensor | None:
+        """Return those of the entries of Q or R, with NaN where there is none, or None if no entry has one."""
+        if not self.errors or name not in self.errors.entries:
+            return None
+        return self.errors.entries[name].nan_to_num(torch.nan, torch.nan)
 
     @property
     def covariances(self) -> dict[str, Covariance]:

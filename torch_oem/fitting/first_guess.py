@@ -1,12 +1,15 @@
 """First guesses and priors from the data, such that a change of unit or origin changes nothing else."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from torch_oem._linalg import apply, pool
 from torch_oem.covariances import Covariance, DiagonalCovariance
+from torch_oem.data.series import Rows
+from torch_oem.data.state import State
 from torch_oem.filters.outliers import spikes
-from torch_oem.fitting.rows import Rows
 from torch_oem.model import StateSpaceModel, is_linear
 from torch_oem.systems import Select
 
@@ -116,3 +119,18 @@ def _state_scales(model: StateSpaceModel, rows: Rows, *scales: Tensor) -> tuple[
             implied = [(scale.unsqueeze(-1) / view.square()).amin(-2) for scale in (spread, change)]
             variances = [torch.where(new.isfinite(), new, old) for new, old in zip(implied, variances, strict=True)]
     return mean, variances[0], variances[1]
+
+
+@torch.no_grad()
+def require_separate_members(model: StateSpaceModel, state: State, inputs: dict[str, Any]) -> None:
+    """Refuse a function whose output for one member depends on another, as `x.roll(1)` without an axis does."""
+    if state.members is None or state.members.shape[-2] < 3:
+        return
+    for name, function in {"dynamics": model.propagate, "observation operator": model.observe}.items():
+        first, again, other = (function(state.members[..., [0, k], :], **inputs)[..., 0, :] for k in (1, 1, 2))
+        # A function that draws noise of its own differs from itself, and proves nothing.
+        if torch.equal(first, again) and (first - other).abs().max() > 1e-4 * first.abs().max():
+            raise ValueError(
+                f"the {name} mix the members of the ensemble. The variables are on the last axis: name it in every "
+                "roll, sum and mean, as in x.roll(1, -1), and put batch normalisation in eval mode"
+            )

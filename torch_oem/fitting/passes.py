@@ -1,27 +1,14 @@
 """One pass over a record."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
-from torch import Tensor
-
+from torch_oem.data.series import Rows, Trace
 from torch_oem.e_steps import LaggedSmoother
 from torch_oem.e_steps.lag import next_milestone
-from torch_oem.fitting import errors, information
-from torch_oem.fitting.loop import Loop
-from torch_oem.fitting.rows import Rows, Trace
-from torch_oem.fitting.summary import Summary, summarise
-
-
-class Event(NamedTuple):
-    """A piece of work that is done: a chunk of a pass, or an iteration."""
-
-    stage: str  # "online", "replay", "batch", "refine", or "final" for the pass with the reported Q and R
-    cycles: int  # filtered so far while estimating, over all passes
-    rows: Rows | None = None
-    trace: Trace | None = None
-    repeats: bool = False  # the online pass went over these rows again, from better first guesses
-    log_likelihood: Tensor | None = None  # of the record, at an iteration
+from torch_oem.fitting import standard_errors as errors
+from torch_oem.passes import information
+from torch_oem.passes.loop import Loop
+from torch_oem.passes.summary import Summary, summarise
 
 
 class Pass:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_oem._linalg import diagonal, inverse, outer, pool
 from torch_oem.covariances import Covariance
-from torch_oem.records import Score, expected_square
+from torch_oem.evidence import Score, expected_square
 
 
 class Pooled(NamedTuple):

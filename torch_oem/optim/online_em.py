@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_oem._linalg import outer, pool
 from torch_oem.covariances import Covariance
+from torch_oem.evidence import Samples, Score, Statistic
 from torch_oem.optim import scoring, tracking
 from torch_oem.optim.entries import step_entries
 from torch_oem.optim.m_step import Pooled, averaging_weight, towards_prior, variance_factors, with_floor
 from torch_oem.optim.scoring import EnsembleScore
-from torch_oem.records import Samples, Score, Statistic
 
 RELATIVE_FLOOR = 1e-12
 

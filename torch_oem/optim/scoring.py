@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_oem._linalg import apply, diagonal, on_host, pool
 from torch_oem.covariances import Covariance, FullCovariance
-from torch_oem.records import Bundle
+from torch_oem.data.tree import Bundle
 
 LARGEST_FULL, LONGEST_MEMORY = 1000, 1500
 # The dampings that are tried, all at once, relative to the information. The least covers a direction without any.

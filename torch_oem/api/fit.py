@@ -1,0 +1,135 @@
+"""`fit`, which joins the drivers to data, files and results."""
+
+import contextlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_oem.api.result import Result
+from torch_oem.api.run import Run
+from torch_oem.covariances.scaled import fixed_covariance
+from torch_oem.fitting.estimate import Event
+from torch_oem.fitting.online import Estimation
+from torch_oem.fitting.options import Choices
+from torch_oem.inputs import blocks, is_whole
+from torch_oem.model import StateSpaceModel
+from torch_oem.output.progress import ProgressBar
+from torch_oem.storage import checkpoint, identity
+
+
+def fit(
+    model: StateSpaceModel,
+    observations: Any,
+    *,
+    estimate: str = "QR",
+    method: str = "auto",
+    filter: Any = "auto",
+    e_step: Any = "auto",
+    members: int | None = None,
+    lag: int | None = None,
+    iterations: int | None = None,
+    seed: int = 0,
+    track: bool = False,
+    bias: bool = False,
+    outliers: float | bool | None = None,
+    dt: Any = None,
+    inputs: Mapping[str, Any] | None = None,
+    truth: Any = None,
+    true_Q: Any = None,
+    optimizer: torch.optim.Optimizer | str | None = None,
+    epochs: int | None = None,
+    loss: str = "e-step",
+    validation: Any = None,
+    distributed: bool = False,
+    out: str | Path | None = None,
+    resume: bool = False,
+    callback: Callable[[Event], None] | None = None,
+    progress: bool = True,
+) -> Result:
+    """Estimate Q and R from observations. The model keeps its own; the fitted one is `result.model`.
+
+    Args:
+        model: its Q and R are the first guesses, or the fixed values of what is not estimated.
+        observations: a tensor or array of shape (rows, ..., p) with NaN for missing values, a DataFrame, an xarray
+            object, a record from `torch_oem.io`, or any iterable of rows. A list of tables is several records.
+        estimate: "QR", "Q", "R", or "none" to filter only.
+        method: "online" is one pass in constant memory. "auto" then refines a linear model to the exact maximum, and
+            replays a short nonlinear record. "batch" is classic EM, for `iterations` or to convergence.
+        filter: "auto", "kalman", "sqrt", "enkf", "local", "vmpf", "bootstrap", or a function from model to filter.
+        e_step: "auto", "lagged", "importance", "importance-integrated", "one-step", or a function from filter to
+            E-step. All but the lagged one bring the published M-step, and report the last iterate of one pass.
+        members: the size of the ensemble; by default 50, or more for more than 40 variables.
+        lag: of the lagged E-step; by default it follows the filter's memory.
+        iterations: of batch EM.
+        seed: decides every random draw.
+        track: follow a drifting Q and R instead of averaging them.
+        bias: estimate a constant error of the model beside Q, as `result.model.bias`.
+        outliers: discount values this many standard deviations from their forecast; True means 4.
+        dt: the length of each cycle, in usual steps.
+        inputs: per-cycle arguments of the dynamics or the observation operator, each with one entry per row.
+        truth: the true states of a twin experiment, for `result.rmse` and TensorBoard.
+        true_Q: its true Q, for `result.Q_error`.
+        optimizer: a torch optimizer, whose parameters are learned beside Q, in place, and end as averages.
+            "auto" learns those that require gradients, with defaults that need no tuning.
+        epochs: passes over the record with the optimizer.
+        loss: what the optimizer descends: "e-step", or "likelihood" by truncated backpropagation.
+        validation: held-out observations, or a function from model to score. Training stops when it no longer rises.
+        distributed: share the work among the processes of torchrun, which must all make this same call. Only the
+            first writes `out`.
+        out: a folder for the result, tables, report, checkpoint and TensorBoard events.
+        resume: go on from the checkpoint in `out`, with the rows that it does not hold yet.
+        callback: called after each chunk or iteration, with an event that has a `stage` and `cycles`, and either a
+            chunk's `rows` and `trace` or an iteration's `log_likelihood`.
+        progress: show a bar on standard error once a run has taken two seconds.
+    """
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(f"model must be a StateSpaceModel, not a {type(model).__name__}")
+    if iterations is not None and (method != "batch" or iterations < 1):
+        raise ValueError("iterations is a positive count, and belongs to the method batch")
+    if resume and out is None:
+        raise ValueError("resuming needs the folder that holds the checkpoint: give out")
+    threshold = 4.0 if outliers is True else outliers or None
+    choices = Choices(estimate, method, filter, e_step, members, lag, seed, track, bias, threshold)
+    plan, learned = choices.plan(), dict[str, torch.Tensor]()
+    if optimizer is not None:
+        from torch_oem.api.learning import learning
+
+        plan, learned = learning(choices, model, optimizer, epochs, loss, validation)
+    elif epochs is not None or validation is not None:
+        raise ValueError("epochs and validation belong to learning, which needs an optimizer")
+    writes = True
+    if distributed:
+        from torch_oem.distributed import is_first, spreading
+
+        if optimizer is not None:
+            raise ValueError("learning the dynamics is not spread over processes; run it in one")
+        plan, writes = plan._replace(build_loop=spreading(plan.build_loop)), is_first()
+    estimation = Estimation(model, plan._replace(iterations=iterations))
+    true_Q = None if true_Q is None else fixed_covariance(true_Q, model.size, "true_Q")
+    description = identity.describe(model, choices, learned.values(), true_Q)
+    length = len(observations) if getattr(observations, "shape", None) and not resume else None
+    bar = ProgressBar({"online": length, "batch": iterations})
+    listeners = [listener for listener in (callback, progress and writes and bar) if listener]
+    run = Run(estimation, description, Path(out) if out and writes else None, listeners, is_whole(observations))
+    if resume and out:
+        run.resume(checkpoint.load(Path(out), model.prior_mean.device))
+    resumed_from = run.position.rows if resume else None
+    extras = {"dt": dt, "inputs": inputs, "truth": truth}
+    rows = blocks(model, observations, extras, run.position.clock, live=callback is not None or distributed)
+    with contextlib.closing(bar), run.through(rows):
+        result = Result(
+            method=plan.method,
+            seconds=run.seconds,
+            resumed_from=resumed_from,
+            parameters={name: parameter.detach().clone() for name, parameter in learned.items()},
+            _estimate=estimation.estimate,
+            _labels=run.labels,
+            _states=run.states,
+            _earlier_warnings=run.position.warnings,
+            _true_Q=true_Q,
+        )
+        if run.folder:
+            run.folder.finish(result)
+    return result

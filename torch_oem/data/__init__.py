@@ -1,0 +1,1 @@
+"""The bundles of tensors that pass between the parts."""

@@ -1,0 +1,58 @@
+"""What an E-step tells the M-step."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torch_oem._linalg import apply, outer
+from torch_oem.covariances import Covariance
+from torch_oem.data.state import Cycle
+from torch_oem.data.tree import Bundle
+
+
+def expected_square(used: Tensor, A: Tensor) -> Tensor:
+    """Return the mean of η ηᵀ given the data, from the Q° that was used and A = r rᵀ - N."""
+    return used + used @ A @ used
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score(Bundle):
+    """Evidence on one noise in closed form: given the data, it has mean Q° r and covariance Q° - Q° N Q°."""
+
+    covariance: Covariance
+    used: Tensor  # Q°, the matrix that the cycle was filtered with
+    r: Tensor
+    N: Tensor
+
+    def mean(self) -> Tensor:
+        return apply(self.used, self.r)
+
+    def second_moment(self) -> Tensor:
+        return expected_square(self.used, outer(self.r) - self.N)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Samples(Bundle):
+    """Evidence on one noise as weighted draws, each with the covariance `spread` around it if there is one."""
+
+    covariance: Covariance
+    draws: Tensor  # (..., k, n)
+    weights: Tensor  # (..., k), summing to 1
+    spread: Tensor | None = None
+
+    def mean(self) -> Tensor:
+        return apply(self.draws.mT, self.weights)
+
+    def second_moment(self) -> Tensor:
+        moment = self.draws.mT @ (self.weights.unsqueeze(-1) * self.draws)
+        return moment if self.spread is None else moment + self.spread
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statistic(Bundle):
+    """What an E-step learned about one cycle's model noise, per usual step, and its observation noise."""
+
+    cycle: Cycle | None  # None if the cycle ran inside a kernel
+    Q: Any  # a `Score`, `Samples`, or the local filter's `EnsembleScore`
+    R: Any

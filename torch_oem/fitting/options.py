@@ -1,0 +1,121 @@
+"""From the names that `fit` takes to a loop of filter, E-step and optimizer."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torch_oem import filters
+from torch_oem._catalog import E_STEPS, ESTIMATES, FILTERS, METHODS
+from torch_oem.e_steps import EStep, ImportanceSampler, OneStepSmoother, smoother_for
+from torch_oem.filters import Filter, KalmanFilter
+from torch_oem.filters.local import FEWEST_MEMBERS, LocalFilter
+from torch_oem.fitting.online import Plan
+from torch_oem.likelihood.ensemble_smoother import ensemble_moments
+from torch_oem.model import StateSpaceModel
+from torch_oem.optim import OnlineEM, PowerDecay
+from torch_oem.passes.loop import Loop
+
+LARGEST_DENSE_STATE = 500
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options of `fit` that decide the numbers. A checkpoint is resumed only with the same ones."""
+
+    estimate: str = "none"
+    method: str = "online"
+    filter: Any = "auto"
+    e_step: Any = "auto"
+    members: int | None = None
+    lag: int | None = None
+    seed: int = 0
+    track: bool = False
+    bias: bool = False
+    outliers: float | None = None
+
+    def __post_init__(self) -> None:
+        _require("estimate", self.estimate, ESTIMATES)
+        _require("method", self.method, METHODS)
+        if not callable(self.filter) or isinstance(self.filter, Filter):
+            _require("filter", self.filter, ("auto", *FILTERS))
+        if not callable(self.e_step) or isinstance(self.e_step, EStep):
+            _require("e_step", self.e_step, ("auto", *E_STEPS))
+        if (callable(self.filter) and (self.members or self.outliers)) or (
+            callable(self.e_step) and self.lag is not None
+        ):
+            raise ValueError(
+                "members, outliers and lag do not reach a filter or E-step that you build; pass them to it"
+            )
+        if self.method == "batch" and (self.track or self.outliers or not self.names):
+            raise ValueError("batch EM needs something to estimate, and can neither track nor discount outliers")
+        if self.method == "batch" and str(self.e_step).startswith("importance"):
+            raise ValueError("batch EM smooths the whole record, which importance sampling cannot; use method online")
+        if (self.track and not self.names) or (self.bias and "Q" not in self.names):
+            raise ValueError("tracking needs something to estimate, and the bias is estimated only beside Q")
+
+    @property
+    def names(self) -> list[str]:
+        """The covariances to estimate."""
+        return [] if self.estimate == "none" else list(self.estimate)
+
+    @property
+    def resolved_method(self) -> str:
+        published = self.e_step not in ("auto", "lagged") or self.filter in ("vmpf", "bootstrap")
+        return "online" if self.method == "auto" and (self.track or published) else self.method
+
+    def plan(self) -> Plan:
+        batch_e_step = ensemble_moments if self.e_step == "one-step" else None
+        return Plan(self.loop, self.names, self.resolved_method, batch_e_step=batch_e_step, outliers=self.outliers)
+
+    def loop(self, model: StateSpaceModel, runs: torch.Size) -> Loop:
+        bias = (model.add_bias() if model.bias is None else model.bias) if self.bias else None
+        filter = self._filter(model)
+        if self.method == "batch" and self.e_step != "one-step" and not filter.linearizes:
+            raise ValueError(f"batch EM needs a dense Gaussian filter, which a {type(filter).__name__} is not")
+        state = filter.initial_state(self.seed, runs)
+        if not self.names:
+            return Loop(filter, state)
+        em = OnlineEM([getattr(model, name) for name in self.names], track=self.track, bias=bias)
+        return Loop(filter, state, self.e_step_for(filter), em, PowerDecay(em))
+
+    def _filter(self, model: StateSpaceModel) -> Filter:
+        if callable(self.filter):
+            return self.filter(model)
+        n = model.size
+        members = (50 if n < 40 else int(2.5 * n) if n <= 100 else 40) if self.members is None else self.members
+        name = self._best_filter(model, members) if self.filter == "auto" else self.filter
+        if name == "kalman":
+            return KalmanFilter(model, outliers=self.outliers)
+        if name == "sqrt" and self.members is None:
+            members = max(members, n + 10)
+        return getattr(filters, FILTERS[name])(model, members, outliers=self.outliers)
+
+    def _best_filter(self, model: StateSpaceModel, members: int) -> str:
+        if self.e_step not in ("auto", "lagged"):
+            return "enkf"
+        if model.is_linear and model.size <= LARGEST_DENSE_STATE:
+            return "kalman"
+        # Without a grid the variables are taken to form a ring, so enough members are better where they can be had.
+        is_forced = self.members is not None or model.size > LARGEST_DENSE_STATE
+        may_localize = members >= FEWEST_MEMBERS and (is_forced or hasattr(model.dynamics, "grid"))
+        return "local" if members < 0.75 * model.size and may_localize else "sqrt"
+
+    def e_step_for(self, filter: Filter) -> EStep:
+        if callable(self.e_step):
+            return self.e_step(filter)
+        is_local = isinstance(filter, LocalFilter)
+        name = self.e_step if self.e_step != "auto" else "lagged" if filter.linearizes or is_local else "importance"
+        if name == "lagged":
+            return smoother_for(filter, self.lag)
+        if self.lag is not None:
+            raise ValueError(f"lag belongs to the lagged E-step, not to '{name}'")
+        if name == "one-step":
+            return OneStepSmoother(filter)
+        return ImportanceSampler(filter, integrate_noise=name == "importance-integrated")
+
+
+def _require(name: str, value: Any, allowed: Collection[str]) -> None:
+    if value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {value!r:.60}")

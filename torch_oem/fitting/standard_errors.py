@@ -1,0 +1,178 @@
+"""Standard errors, from the sampled Fisher information or from the observed information at a maximum."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_oem._linalg import diagonal, identity, outer, pool, symmetric
+from torch_oem.covariances import Covariance
+from torch_oem.likelihood.refine import Objective
+from torch_oem.model import StateSpaceModel
+from torch_oem.passes.information import FREE_OPERATIONS, Information, directions
+
+# The variance of an online pass's average, which gives early cycles little weight, against that of an even one.
+PRICE_OF_AVERAGING = 1.2
+# An error this many times its variance belongs to a zero, or to something of which the data say nothing.
+LARGEST_RELATIVE_ERROR = 100
+
+
+class Errors(NamedTuple):
+    """Standard errors of the estimated covariances, by name."""
+
+    entries: dict[str, Tensor]  # (..., n, n); NaN where there is none
+    mean_variance: dict[str, Tensor]
+    variances: dict[str, Tensor]  # (..., n), however large: infinite where the data say nothing
+    alone: dict[str, Tensor]  # the same, if the other covariance were known
+
+
+def from_information(
+    information: Information, covariances: dict[str, Covariance], cycles: float, observed: Tensor | None = None
+) -> Errors | None:
+    """Return the errors of an estimate that draws on so many cycles. `observed` is each column's share of them."""
+    if (ways := directions(covariances)) is None:
+        return None
+    # The sampled windows may have had more gaps than the record, or fewer.
+    sampled = information.observed / information.weight
+    observed = sampled if observed is None else pool(observed.double(), sampled.shape[:-1], 1)
+    ratio = torch.where(sampled > 0, observed / sampled, 1)
+    shows = information.shows + 1e-9  # a hidden variable goes by all columns
+    ratios = {"Q": ratio @ shows / shows.sum(0), "R": ratio}
+    slopes = {
+        name: way.slopes * way.units(covariances[name].variances / ratios[name].sqrt()).unsqueeze(-1)
+        for name, way in ways.items()
+    }
+    total = _joined(information.total / information.weight * cycles, slopes, covariances)
+    errors = _propagate(slopes, total, covariances)
+    # Where the samples missed a column altogether, knowing nothing is their fault and not the data's.
+    missed = ((sampled == 0) & (observed > 0)).any()
+    for values in errors.variances.values():
+        values.masked_fill_(missed & values.isinf(), torch.nan)
+    return errors
+
+
+@torch.no_grad()
+def reported(
+    expected: Errors | None, model: StateSpaceModel, floors: dict[str, Tensor], objective: Objective | None
+) -> Errors | None:
+    """Return the final errors: from the observed information if `objective` is at a regular maximum, else `expected`.
+
+    On a boundary the Hessian would hold the zeros fixed, and make the other estimates look surer than they are.
+    """
+    errors = expected
+    if objective and floors and (found := _from_curvature(objective)):
+        observed, regular = found
+        errors = Errors({}, {}, {}, {})
+        for merged, new, old in zip(errors, observed, expected or [None] * len(errors), strict=True):
+            for name, values in new.items():
+                where = regular[(..., *[None] * (values.ndim - regular.ndim))]
+                merged[name] = torch.where(where, values, old[name] if old else torch.nan)
+    for name, floor in floors.items() if errors else ():
+        assert errors is not None
+        variances = getattr(model, name).variances.detach()
+        free = variances > 3 * floor
+        errors.entries[name] = torch.where(outer(free), errors.entries[name], torch.nan).to(variances)
+    return errors
+
+
+def _from_curvature(objective: Objective) -> tuple[Errors, Tensor] | None:
+    """Return the errors from the Hessian of the exact log-likelihood, and the runs for which they hold."""
+    parameters, y = objective.position().shape[-1], objective.rows.y
+    operations = parameters * y[..., 0].numel() * (max(objective.model.size, y.shape[-1]) ** 3 + 200)
+    if parameters > objective.evaluations and operations > FREE_OPERATIONS:
+        return None  # each parameter takes a pass, so this would outlast the search
+    point = objective(objective.position())
+    regular = torch.stack([_is_level(objective, name) for name in objective.covariances]).all(0)
+    if not regular.any():
+        return None
+    slopes, moved = {}, []
+    for name, part in objective.place(point.x).items():
+        slope = objective.factors[name].derivatives(part)[0].flatten(-2)
+        moved.append(_distinct(slope, objective.covariances[name]._parameter_count))
+        slopes[name] = slope[..., moved[-1], :]
+    moved.append(moved[0].new_ones(point.x.shape[-1] - sum(map(len, moved))))  # the model's bias
+    kept = torch.cat(moved)
+    steps = 1e-4 * diagonal(point.curvature).rsqrt()
+    falls = [point.gradient - objective(point.x + steps * unit).gradient for unit in identity(len(kept), steps)[kept]]
+    objective.place(point.x)
+    information = symmetric(torch.stack(falls, -2)[..., kept] / steps[..., kept, None])
+    # Differences cannot resolve a ridge.
+    regular &= torch.linalg.eigvalsh(_normalised(information)[0])[..., 0] > 1e-4
+    return _propagate(slopes, information, objective.covariances), regular
+
+
+def _is_level(objective: Objective, name: str) -> Tensor:
+    """Tell whether the likelihood has no slope by the covariance's own parameters, as it has on a boundary."""
+    covariance, expected = objective.covariances[name], objective.expected
+    basis = covariance.basis()
+    gradient = (basis * expected.gradient(name, covariance).unsqueeze(-3)).sum((-2, -1))
+    weighted = basis @ expected.pooled(name, covariance).N.unsqueeze(-3)
+    information = (weighted * weighted.mT).sum((-2, -1)) * expected.count(covariance) / 2
+    return (gradient.square() < 1e-4 * information).all(-1)
+
+
+def _distinct(slopes: Tensor, parameters: int) -> Tensor:
+    """Return a mask of the entries that do not just repeat an earlier one, as opposite wavenumbers do."""
+    unit = torch.nn.functional.normalize(slopes, dim=-1, eps=1e-300)
+    cosines = pool((unit @ unit.mT).abs(), torch.Size()).tril(-1)
+    return (cosines < 1 - 1e-6).all(-1) | (len(cosines) == parameters)
+
+
+def _joined(information: Tensor, slopes: dict[str, Tensor], covariances: dict[str, Covariance]) -> Tensor:
+    """Where runs share only one of the covariances, add to each run's information what the others say about it."""
+    shared = min(covariances, key=lambda name: len(covariances[name].batch_shape))
+    shape = covariances[shared].batch_shape
+    if shape == information.shape[:-2]:
+        return information
+    blocks = _blocks(slopes)
+    own, other = blocks.pop(shared), blocks.popitem()[1]
+    cross = _inverse_root(information[..., other, other]) @ information[..., other, own]
+    each = information[..., own, own] - cross.mT @ cross
+    information = information.clone()
+    information[..., own, own] += pool(each, shape) * (each.shape[:-2].numel() // shape.numel()) - each
+    return information
+
+
+def _propagate(slopes: dict[str, Tensor], information: Tensor, covariances: dict[str, Covariance]) -> Errors:
+    """Carry the inverse information over to the matrices, given their slopes by the first of its parameters."""
+    root, errors = _inverse_root(information), Errors({}, {}, {}, {})
+    for name, own in _blocks(slopes).items():
+        slope, variances, n = slopes[name], covariances[name].variances.detach(), covariances[name].size
+        on_diagonal = slice(None, None, n + 1 if slope.shape[-1] > n else 1)
+        moves = slope != 0
+        unknown = (moves & ~(diagonal(information)[..., own, None] > 0)).any(-2)
+        spread = root[..., own] @ slope
+        alone = _inverse_root(information[..., own, own]) @ slope[..., on_diagonal]
+        flat = torch.where(moves.any(-2), spread.norm(dim=-2).masked_fill(unknown, torch.inf), torch.nan)
+        mean = spread[..., on_diagonal].mean(-1).norm(dim=-1).masked_fill(unknown[..., on_diagonal].any(-1), torch.nan)
+        flat, mean, alone = (
+            pool(x, variances.shape[:-1], k) for x, k in [(flat, 1), (mean, 0), (alone.norm(dim=-2), 1)]
+        )
+        entries = flat.new_full((*flat.shape[:-1], n * n), torch.nan)
+        entries[..., :: 1 if slope.shape[-1] > n else n + 1] = flat
+        telling = flat[..., on_diagonal] < LARGEST_RELATIVE_ERROR * variances
+        errors.entries[name] = torch.where(outer(telling), entries.unflatten(-1, (n, n)), torch.nan).nan_to_num(
+            torch.nan, torch.nan
+        )
+        errors.mean_variance[name] = torch.where(mean < LARGEST_RELATIVE_ERROR * variances.mean(-1), mean, torch.nan)
+        errors.variances[name], errors.alone[name] = flat[..., on_diagonal].clone(), alone
+    return errors
+
+
+def _blocks(slopes: dict[str, Tensor]) -> dict[str, slice]:
+    start = 0
+    return {name: slice(start, start := start + slope.shape[-2]) for name, slope in slopes.items()}
+
+
+def _normalised(information: Tensor) -> tuple[Tensor, Tensor]:
+    scale = torch.where(diagonal(information) > 0, diagonal(information).rsqrt(), 0)
+    return (information * outer(scale)).nan_to_num(0, 0, 0), scale
+
+
+def _inverse_root(information: Tensor) -> Tensor:
+    """Return W such that WᵀW is the inverse. A direction without information gets an error that is merely huge."""
+    normalised, scale = _normalised(information)
+    values, vectors = torch.linalg.eigh(normalised)
+    # A sample of a time-varying system can be indefinite. Eigenvalues as small as its negative one are noise.
+    values = values.clamp(min=(-values[..., :1]).clamp(1e-12, 0.2))
+    return (scale.unsqueeze(-1) * vectors * values.rsqrt().unsqueeze(-2)).mT

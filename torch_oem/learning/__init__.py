@@ -1,0 +1,1 @@
+"""Training a model's parameters beside Q and R."""

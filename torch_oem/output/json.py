@@ -1,0 +1,56 @@
+"""A result as JSON."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torch_oem.output.report import Report, over_runs
+
+FORMAT = 1
+LARGEST_IN_JSON = 500
+
+
+def as_dict(report: Report) -> dict[str, Any]:
+    """Return plain values, as in `result.json`. Over independent runs, each is the mean."""
+    summary, contents = report.estimate.summary, dict[str, Any](format=FORMAT)
+    for name in "QR":
+        covariance, errors = getattr(report.estimate.model, name), report.estimate.standard_errors(name)
+        if covariance.size <= LARGEST_IN_JSON:
+            contents[name] = _plain(over_runs(covariance.matrix, 2))
+            contents[f"{name}_se"] = None if errors is None else _plain(over_runs(errors, 2))
+        for feature, values in {"mean_variance": covariance.variances, **covariance.features()}.items():
+            contents[f"{name}_{feature}"] = _plain(values.mean())
+    contents |= {
+        "log_likelihood": _plain(report.log_likelihood.mean()),
+        "columns": report.labels.columns,
+        "rows": summary.rows,
+        "missing": summary.missing,
+        "step": report.labels.step,
+        "method": report.method,
+        "procedure": report.estimate.procedure,
+        "converged": report.converged,
+        "warnings": report.warnings,
+        "seconds": report.seconds,
+    }
+    last_state = summary.last_state if report.labels.records else over_runs(summary.last_state, 1)
+    optional = {
+        "last_state": last_state if report.estimate.model.size <= LARGEST_IN_JSON else None,
+        "bias": None if report.estimate.model.bias is None else over_runs(report.estimate.model.bias, 1),
+        "parameters": report.parameters or None,
+        "outliers": None if summary.outliers is None else len(summary.outliers),
+        "resumed_from": report.resumed_from,
+        "Q_error": None if report.Q_error is None else report.Q_error.mean(),
+        "rmse": None if report.rmse is None else report.rmse.mean(),
+    }
+    return contents | {key: _plain(value) for key, value in optional.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    """Return what JSON can hold, with None for a number that is not finite."""
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    value = value.tolist() if isinstance(value, Tensor) else value
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return value if math.isfinite(value) else None

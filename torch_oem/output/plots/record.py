@@ -1,0 +1,128 @@
+"""The report's last row: the filtered state, and the checks of the innovations."""
+
+from pathlib import PurePath
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from torch import Tensor
+
+from torch_oem.data.series import for_runs
+from torch_oem.diagnostics import innovations
+from torch_oem.diagnostics.variances import direct_columns
+from torch_oem.fitting.estimate import Estimate
+from torch_oem.labels import Labels
+from torch_oem.output.plots.style import ALERT, COLOURS, FAINT, GREY, INK, SMALL, Z_95, array, legend, literal, panel
+
+# With more cycles than these, the interval could not be told from the line.
+LONGEST_SHOWN, LONGEST_LAG, WIDEST = 120, 20, 5
+
+
+def draw(figure: Figure, top: float, height: float, estimate: Estimate, labels: Labels) -> None:
+    _states(figure, top, height, estimate, labels)
+    z = innovations.standardised(estimate, innovations.settled(estimate)).flatten(1)
+    _histogram(panel(figure, 6.6, top, 3.0, height, "Innovations"), z)
+    _autocorrelation(panel(figure, 10.4, top, 2.7, height, "Their autocorrelation"), z)
+
+
+def _states(figure: Figure, top: float, height: float, estimate: Estimate, labels: Labels) -> None:
+    rows, trace = estimate.summary.last_rows, estimate.summary.last_trace
+    runs = trace.mean.shape[1:-1]
+    seen = trace.innovation.isfinite().reshape(len(trace), runs.numel(), -1)
+    run = int(seen.sum((0, 2)).argmax())
+
+    def of_run(series: Tensor, event_dims: int = 1) -> Tensor:
+        return for_runs(series, runs, event_dims).flatten(1, len(runs))[:, run] if runs else series
+
+    end = len(trace) - int(seen[:, run].any(-1).flip(0).byte().argmax())
+    shown = slice(max(0, end - LONGEST_SHOWN), end)
+    x, time_name = _times(trace.cycle if rows.time is None else of_run(rows.time, 0), labels, shown)
+    columns = direct_columns(estimate.model)
+    columns = columns or {i: i for i in range(estimate.model.size * (labels.states == labels.columns))}
+    # The best observed variable, and a hidden one if there is any.
+    counts = (seen[shown, run].sum(0) * ~of_run(estimate.summary.is_constant[None])[0]).tolist()
+    ranked = sorted(columns, key=lambda i: -counts[columns[i]])
+    hidden = [i for i in range(min(estimate.model.size, len(columns) + 2)) if i not in columns]
+    variables = [*ranked[:1], *hidden, *ranked[1:2]][:2]
+    title = "Filtered state" + (
+        f" of {literal(PurePath(labels.records[run]).name, 24)}" if labels.records else f", run {run}" * bool(runs)
+    )
+    each, colour = (height + 0.1) / len(variables), COLOURS["state"]
+    for k, i in enumerate(variables):
+        axes, name = panel(figure, 1.15, top + k * each, 4.6, each - 0.1, title * (k == 0)), labels.states[i]
+        mean, half = (
+            array(of_run(trace.mean)[shown, i]),
+            Z_95 * array(of_run(trace.variance)[shown, i].clamp(min=0).sqrt()),
+        )
+        axes.plot(x, mean, color=colour, linewidth=1.2, label="mean")
+        if rows.truth is not None:
+            axes.plot(x, array(of_run(rows.truth)[shown, i]), "--", color=INK, linewidth=0.8, label="truth")
+        if i in columns:
+            y = array(of_run(rows.y)[shown, columns[i]])
+            axes.plot(x, y, ".", color=GREY, markersize=3, label="observed")
+            if trace.discounted is not None:
+                flags = array(of_run(trace.discounted)[shown, columns[i]]) > 0
+                axes.plot(x[flags], y[flags], "x", color=ALERT, markersize=5, label="discounted")
+        # The prior's interval may be huge, and must not flatten the rest.
+        low, high = axes.get_ylim()
+        axes.fill_between(x, mean - half, mean + half, color=colour, alpha=0.22, linewidth=0, label="95%")
+        axes.set_ylim(min(low, mean.min() - np.median(half)), max(high, mean.max() + np.median(half)))
+        unit = f"\n[{literal(labels.units[name], 12)}]" if name in labels.units else ""
+        axes.set_ylabel(literal(name, 26 // len(variables)) + unit)
+        axes.yaxis.set_major_locator(MaxNLocator(5 // len(variables) + 1))
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:.7g}"))
+        axes.margins(x=0.01)
+        if x.dtype.kind == "M":
+            locator = AutoDateLocator(minticks=3, maxticks=7)
+            axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, show_offset=False))
+        elif x.dtype.kind == "i":
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        if k == 0:
+            legend(axes)
+        axes.tick_params(labelbottom=i == variables[-1])
+    axes.set_xlabel(time_name)
+
+
+def _times(time: Tensor, labels: Labels, shown: slice) -> tuple[np.ndarray, str]:
+    index, name = labels.index(time[shown]), literal(labels.time_name, 30)
+    if labels.time_kind == "timedelta":
+        return index.total_seconds().to_numpy(), f"{name} [s]"
+    if labels.time_kind == "datetime":
+        name = " to ".join(text.replace("T", " ") for text in labels.spell(time[shown][[0, -1]]))
+    return (index.tz_localize(None) if labels.zone else index).to_numpy(), name
+
+
+def _histogram(axes: Axes, z: Tensor) -> None:
+    values = array(z[z.isfinite()])
+    axes.set(xlabel="standard deviations", xlim=(-WIDEST, WIDEST), yticks=[])
+    axes.spines["left"].set_visible(False)
+    if not len(values):
+        return
+    bins = int(np.clip(np.sqrt(len(values)), 8, 25)) * 2
+    density, edges = np.histogram(values.clip(-WIDEST, WIDEST), bins, (-WIDEST, WIDEST), density=True)
+    axes.stairs(density, edges, fill=True, color=COLOURS["state"], alpha=0.45)
+    x = np.linspace(-WIDEST, WIDEST, 200)
+    axes.plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=INK, linewidth=1, label="expected")
+    facts = f"mean {values.mean():z.2f}\nsd {values.std():#.3g}\nbeyond 3: {(abs(values) > 3).mean():.1%}"
+    axes.text(0, 0.97, facts, transform=axes.transAxes, va="top", fontsize=SMALL - 1, color=GREY)
+    legend(axes)
+
+
+def _autocorrelation(axes: Axes, z: Tensor) -> None:
+    deviations, counts = innovations.deviations_of(z).nan_to_num(), z.isfinite().sum(0)
+    lags, total = range(1, max(1, min(LONGEST_LAG, int(counts.max()) // 3)) + 1), max(1, int(counts.sum()))
+    products = [(deviations[lag:] * deviations[:-lag]).sum(1) / total for lag in lags]
+    # Columns share some of their noise, so the band comes from the products themselves.
+    half = Z_95 * float(torch.cat(products).square().sum().sqrt()) / len(lags) ** 0.5
+    correlations = [float(product.sum()) for product in products]
+    axes.axhspan(-half, half, color=FAINT, alpha=0.5, linewidth=0, label="95% if white")
+    axes.bar(lags, correlations, 0.6, color=COLOURS["state"])
+    axes.axhline(0, color=GREY, linewidth=0.7)
+    limit = max(0.1, 1.2 * half, *(1.1 * abs(value) for value in correlations))
+    axes.set(xlabel="lag", ylim=(-limit, limit))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator(5, symmetric=True))
+    legend(axes)

@@ -1,0 +1,39 @@
+"""A bar on standard error for each stage that takes more than two seconds."""
+
+import sys
+
+from tqdm import tqdm
+
+from torch_oem.fitting.estimate import Event
+
+STAGES = {
+    "online": "online pass",
+    "replay": "replays",
+    "batch": "batch EM",
+    "refine": "refinement",
+    "final": "last pass",
+}
+
+
+class ProgressBar:
+    def __init__(self, totals: dict[str, int | None]) -> None:
+        self._totals, self._stage = totals, ""
+        self._bar: tqdm | None = None
+
+    def __call__(self, event: Event) -> None:
+        if event.stage != self._stage or self._bar is None:
+            self.close()
+            self._stage = event.stage
+            self._bar = tqdm(
+                desc=STAGES[event.stage],
+                total=event.cycles if event.stage == "final" else self._totals.get(event.stage),
+                unit=" iterations" if event.rows is None else " cycles",
+                delay=2,
+                mininterval=0.2 if sys.stderr.isatty() else 10,
+                leave=False,
+            )
+        self._bar.update(0 if event.repeats else 1 if event.rows is None else len(event.rows))
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,1 @@
+"""Passes of a filter over a record, and what they gather."""

@@ -1,0 +1,146 @@
+"""What a pass remembers of its cycles, in bounded memory."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_oem.data.series import Rows, Trace, for_runs
+from torch_oem.data.tree import Bundle, Series
+
+MOST_CYCLES, MOST_NUMBERS, MOST_OUTLIERS = 2000, 1e6, 100_000
+FIRST_GUESS_CYCLES = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class History(Series):
+    """The path of a pass, at evenly spaced cycles."""
+
+    cycle: Tensor
+    Q_variances: Tensor
+    R_variances: Tensor
+    squared_error: Tensor  # of the analysis, per variable, summed over the cycles so far; zero without a truth
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outliers(Series):
+    """The values that were discounted."""
+
+    cycle: Tensor
+    place: Tensor  # (outliers, len(runs) + 1): the run, then the column
+    time: Tensor
+    value: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary(Bundle):
+    """Totals, a thinned history and the last cycles. None of it depends on how the rows were split into chunks."""
+
+    cycles: int
+    rows: int  # the cycles, of all records, that are data rows
+    missing: int  # values, in those rows
+    counts: Tensor  # (..., p): the values seen in each column
+    lowest: Tensor  # (..., p)
+    highest: Tensor
+    largest_innovation: Tensor  # (..., p): in standard deviations, after the cycles in which first guesses still tell
+    log_likelihood: Tensor
+    squared_error: Tensor
+    last_state: Tensor  # the filtered mean at each record's last row
+    history: History
+    last_rows: Rows
+    last_trace: Trace
+    outliers: Outliers | None
+
+    @property
+    def is_constant(self) -> Tensor:
+        """Whether each column repeats one value."""
+        return (self.lowest == self.highest) & (self.counts > 1)
+
+    @property
+    def rmse(self) -> Tensor:
+        """The analysis error over the second half of the cycles, for each run."""
+        halves = int((self.history.cycle <= self.cycles // 2).sum())
+        if not halves:
+            return (self.squared_error / self.cycles).sqrt()
+        start = self.history[halves - 1]
+        return ((self.squared_error - start.squared_error) / (self.cycles - int(start.cycle))).sqrt()
+
+
+def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
+    """Add a chunk to the summary of those before it."""
+    runs, y = trace.mean.shape[1:-1], rows.y
+    most = max(16, min(MOST_CYCLES, int(MOST_NUMBERS // (trace.mean[0].numel() + trace.innovation[0].numel()))))
+    present = torch.ones(len(rows), dtype=torch.bool, device=y.device) if rows.present is None else rows.present
+    errors = y.new_zeros((), dtype=torch.float64).expand_as(trace.log_likelihood)
+    if rows.truth is not None:
+        errors = (trace.mean - for_runs(rows.truth, runs, 1)).square_().mean(-1)
+        errors = _running_sum(errors, before.squared_error if before else 0)
+    history = History(
+        cycle=trace.cycle, Q_variances=trace.Q_variances, R_variances=trace.R_variances, squared_error=errors
+    )
+    cycles = int(trace.cycle[-1])
+    stride = 2 ** ((cycles - 1) // most).bit_length()
+    history = history[-int(trace.cycle[0]) % stride :: stride]
+    last = present.cumsum(0).argmax(0).expand(runs)
+    surprises = trace.innovation_variance.rsqrt().mul_(trace.innovation).nan_to_num_().abs_()
+    surprises[: max(0, FIRST_GUESS_CYCLES + len(rows) - cycles)] = 0
+    new = Summary(
+        cycles=cycles,
+        rows=int(present.sum()),
+        **_of_values(y, present),
+        largest_innovation=surprises.amax(0),
+        log_likelihood=_running_sum(trace.log_likelihood, before.log_likelihood if before else 0)[-1].clone(),
+        squared_error=errors[-1].clone(),
+        last_state=trace.mean.take_along_dim(last[None, ..., None], 0)[0],
+        history=history.map(Tensor.clone),
+        last_rows=replace(rows, inputs={}, dt=None)[-most:].map(Tensor.clone),
+        last_trace=trace[-most:].map(Tensor.clone),
+        outliers=_outliers(rows, trace),
+    )
+    if before is None:
+        return new
+    return replace(
+        new,
+        rows=before.rows + new.rows,
+        missing=before.missing + new.missing,
+        counts=before.counts + new.counts,
+        lowest=before.lowest.minimum(new.lowest),
+        highest=before.highest.maximum(new.highest),
+        largest_innovation=before.largest_innovation.maximum(new.largest_innovation),
+        last_state=torch.where(present.any(0).unsqueeze(-1), new.last_state, before.last_state),
+        history=History.join([before.history[before.history.cycle % stride == 0], history]),
+        last_rows=Rows.join([before.last_rows, new.last_rows])[-most:],
+        last_trace=Trace.join([before.last_trace, new.last_trace])[-most:],
+        outliers=None if new.outliers is None else Outliers.join([before.outliers, new.outliers])[-MOST_OUTLIERS:],  # type: ignore[list-item]
+    )
+
+
+def _of_values(y: Tensor, present: Tensor) -> dict[str, Any]:
+    lowest, highest = y.amin(0), y.amax(0)
+    counts, missing = torch.full_like(lowest, len(y), dtype=torch.long), y.new_zeros(())
+    if lowest.isnan().any():
+        gaps = y.isnan()
+        lowest, highest = y.nan_to_num(torch.inf).amin(0), y.nan_to_num(-torch.inf).amax(0)
+        counts, missing = counts - gaps.sum(0), (gaps & for_runs(present, y.shape[1:-1])[..., None]).count_nonzero()
+    return {"missing": int(missing), "counts": counts, "lowest": lowest, "highest": highest}
+
+
+def _running_sum(terms: Tensor, start: Tensor | float) -> Tensor:
+    """Add term by term in double precision, which rounds in the same way wherever the chunks end."""
+    terms = terms.to(torch.float64, copy=True)
+    terms[0] += start
+    return terms.cumsum_(0)
+
+
+def _outliers(rows: Rows, trace: Trace) -> Outliers | None:
+    if trace.discounted is None:
+        return None
+    runs, places = trace.mean.shape[1:-1], trace.discounted.nonzero()
+    time = trace.cycle.to(places.device) if rows.time is None else rows.time
+    return Outliers(
+        cycle=trace.cycle.to(places.device)[places[:, 0]],
+        place=places[:, 1:],
+        time=for_runs(time, runs)[places[:, :-1].unbind(1)],
+        value=rows.across(runs)[trace.discounted],
+    )

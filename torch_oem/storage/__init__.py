@@ -1,0 +1,1 @@
+"""What a run stores, to go on later."""
