@@ -123,10 +123,10 @@ def test_stream_answers_each_row_at_once_and_survives_sigterm(folder):
     with subprocess.Popen(
         [sys.executable, "-m", "torch_oem", *arguments, "--print-states"], **pipes, text=True
     ) as process:
-        process.stdin.writelines(lines[:3])
+        process.stdin.writelines(lines[:4])
         process.stdin.flush()
-        assert [process.stdout.readline().split(",")[0] for _ in range(3)] == ["date", "2020-01-01", "2020-01-02"]
-        for line in lines[3:12]:
+        assert [process.stdout.readline().split(",")[0] for _ in range(4)] == [line.split(",")[0] for line in lines[:4]]
+        for line in lines[4:12]:
             process.stdin.write(line)
             process.stdin.flush()
             assert process.stdout.readline()[:10] == line[:10]

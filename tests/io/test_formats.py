@@ -1,20 +1,18 @@
-import json
+import gzip
 import subprocess
 import sys
-from pathlib import Path
 
+import netCDF4
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
 from numpy import nan
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
-from torch_oem.io import from_labelled, read, read_blocks
-from torch_oem.io.record import concatenate
+from torch_oem.io import from_labelled, read
 
-SAMPLES = Path(__file__).parents[3] / "shared" / "data"
 TIMES = pd.to_datetime(["2024-01-01", "2024-01-02", "2024-01-04"])
 FRAME = pd.DataFrame({"a": [1.234, nan, 3], "b": [4, 5, 6], "note": ["x", "y", "z"]}, TIMES.rename("date"))
 CYCLES = [[1.234, 4], [nan, 5], [nan, nan], [3, 6]]
@@ -38,12 +36,112 @@ def test_a_format_is_known_by_its_content_and_damage_is_reported(tmp_path, kind)
         read(path)
 
 
-def test_a_netcdf3_file_that_was_cut_short_is_refused(tmp_path):
+@pytest.mark.parametrize("lost", [1, 400, 20000])
+def test_a_netcdf3_file_that_was_cut_short_is_refused(tmp_path, lost):
     path = tmp_path / "cut.nc"
-    xr.Dataset({"a": ("x", np.arange(500.0))}).to_netcdf(path, format="NETCDF3_CLASSIC")
-    path.write_bytes(path.read_bytes()[:-800])
+    xr.Dataset({"a": ("x", np.arange(5000.0))}, attrs={"history": "x" * 900}).to_netcdf(path, format="NETCDF3_CLASSIC")
+    assert read(path).rows == 5000
+    path.write_bytes(path.read_bytes()[:-lost])
     with pytest.raises(ValueError, match="cut short"):
         read(path)
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_netcdf_conventions_are_honoured(tmp_path, form):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w", format=form) as file:
+        file.createDimension("time", 48)
+
+        def variable(name, dtype, values, **attributes):
+            created = file.createVariable(name, dtype, "time")
+            created.setncatts(attributes)
+            created[: len(values)] = values
+
+        values = np.resize([280.0, 281.5, 390], 48)
+        variable("time", "f4", 45000 + np.arange(48) / 24, units="days since 1900-01-01")
+        variable("unwritten", "i2", values[:40], scale_factor=0.5, add_offset=15.0)
+        variable("ranged", "f4", values, valid_range=np.float32([200, 350]))
+        variable("packed", "i2", values, scale_factor=0.5, valid_max=np.int16(700))
+        variable("unpacked", "i2", values, scale_factor=0.5, valid_range=np.float32([200, 350]))
+        variable("state", "i2", np.resize([1, 4], 48), flag_values=np.int16([1, 4]))
+    record = read(tmp_path / "a.nc")
+    assert (record.step, record.dt.tolist(), record.left_out) == ("1 hour", [1] * 48, {"state": "flags"})
+    assert_array_equal(record.values.T, [[*values[:40], *[nan] * 8], *[np.where(values < 350, values, nan)] * 3])
+
+
+@pytest.mark.parametrize("times", [1000 + np.arange(500) / 10, 1990 + (np.arange(500) + 0.5) / 12])
+def test_times_in_single_precision_are_even(times):
+    assert set(from_labelled(xr.DataArray(np.ones(500), {"time": times.astype("f4")})).dt) == {1}
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def test_one_of_several_sheets_must_be_chosen(tmp_path):
+    rows = [["year", "a"], *([2001 + i, 1.5] for i in range(100))]
+    path = workbook(tmp_path / "book.xlsx", north=rows, south=rows[:13])
+    for sheet, message in [(None, "Several sheets.*--sheet: north, south"), ("east", "no sheet 'east'.*north, south")]:
+        with pytest.raises(ValueError, match=message):
+            read(path, sheet=sheet)
+    assert read(path, sheet="south").rows == 12
+
+
+@pytest.mark.parametrize("form", ["[h]:mm:ss", "h:mm"])
+def test_elapsed_times_of_a_day_or_more_in_a_workbook(tmp_path, form):
+    book = openpyxl.Workbook()
+    book.active.append(["elapsed", "a"])
+    for row, hours in enumerate([0, 12, 24, 36, 60], 2):
+        book.active.append([hours / 24, 1.5])
+        book.active.cell(row, 1).number_format = form
+    book.save(tmp_path / "book.xlsx")
+    record = read(tmp_path / "book.xlsx")
+    assert (record.step, record.present.tolist()) == ("12 hours", [True] * 4 + [False, True])
+
+
+@pytest.mark.parametrize("cell", ["XFD1048576", "XFD2", "A1048576"])
+def test_a_note_far_from_a_table_adds_no_rows(tmp_path, cell):
+    book = openpyxl.Workbook()
+    for row in [["a", "b"], [1.5, 2], [2.5, 4]]:
+        book.active.append(row)
+    book.active[cell] = "note"
+    book.save(tmp_path / "book.xlsx")
+    assert_array_equal(read(tmp_path / "book.xlsx").values, [[1.5, 2], [2.5, 4]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (lambda: "a\n1\n" + "7" * 10_000_000, "Line 3 is longer than the limit of 2,000,000"),
+        (lambda: gzip.compress(b"1," * 5_000_000), "Line 1 is longer than the limit"),
+        (lambda: ("1.5," * 99_999 + "2\n") * 3, "100,000 fields, above the limit of 50,000"),
+        (lambda: 'a\n"1\n' + "2\n" * 1000, "Line 2 opens a quote"),
+        (lambda: "#\n" * 100_000 + "1\n", "only comments as far as line 10,000"),
+    ],
+)
+def test_text_past_a_limit_is_refused(saved, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(saved(content()))
+
+
+@pytest.mark.parametrize("length", [2_000_000_000, 200_000_000])
+def test_a_netcdf_file_that_declares_more_than_it_holds_is_refused(tmp_path, length):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", length)
+        for name in ("time", "a"):
+            file.createVariable(name, "f8", "time", chunksizes=[100])
+    with pytest.raises(ValueError, match=f"{length:,} values, above the limit"):
+        read(tmp_path / "a.nc")
+
+
+def test_equal_names_are_numbered(saved):
+    columns = read(saved("a," * 4999 + "a_2\n" + "1.5," * 4999 + "1\n")).columns
+    assert (len(set(columns)), columns[:2], columns[-2:]) == (5000, ["a", "a_2"], ["a_4999", "a_2_2"])
 
 
 def test_a_workbook_with_notes_a_title_and_numbers_as_text(tmp_path):
@@ -108,20 +206,3 @@ def test_reading_text_imports_no_other_format(saved):
     script = "import sys, torch_oem.io as io; io.read(sys.argv[1]); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script, saved("a\n1\n")], text=True).split()
     assert not {"torch", "xarray", "openpyxl", "netCDF4"} & set(modules)
-
-
-@pytest.mark.skipif(not SAMPLES.exists(), reason="the sample records are not part of the repository")
-def test_real_records_match_their_references():
-    for name, reference in json.loads((SAMPLES / "references.json").read_text())["files"].items():
-        if name.endswith(".mat"):
-            continue
-        record = concatenate(read_blocks(SAMPLES / "raw" / name, columns=reference["columns"]))
-        frame = pd.DataFrame(record.values[record.present], columns=record.columns)
-        assert (record.rows, len(record.dt)) == (reference["rows"], reference.get("rows_on_regular_grid", record.rows))
-        assert frame.isna().sum().to_dict() == reference["missing"]
-        assert_allclose(frame.mean(), np.array([reference["mean"][c] for c in frame], float), rtol=1e-9)
-        assert record.step == reference["step"].partition(",")[0]
-        for time, expected in zip(
-            record.times[[0, -1]], (reference["first_time"], reference["last_time"]), strict=True
-        ):
-            assert time == (pd.Timestamp(expected) if isinstance(expected, str) else expected)

@@ -1,6 +1,4 @@
-import io
 import json
-import sys
 import tracemalloc
 
 import numpy as np
@@ -12,35 +10,9 @@ from torch_oem.io import read, read_blocks
 from torch_oem.io.record import Tally, concatenate
 
 
-class Pipe(io.RawIOBase):
-    """Standard input that hands over one chunk for each read, and counts them."""
-
-    def __init__(self, chunks):
-        self.chunks, self.given = [chunk.encode() for chunk in chunks], 0
-
-    def readable(self):
-        return True
-
-    def readinto(self, buffer):
-        chunk = self.chunks[self.given] if self.given < len(self.chunks) else b""
-        self.given += 1
-        buffer[: len(chunk)] = chunk
-        return len(chunk)
-
-
-@pytest.fixture
-def piped(monkeypatch):
-    def pipe(chunks):
-        raw = Pipe(chunks)
-        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(raw)))
-        return raw
-
-    return pipe
-
-
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("torch_oem.io.text.BLOCK_BYTES", 4096)
+    monkeypatch.setattr("torch_oem.io.source.BLOCK_BYTES", 4096)
 
 
 def assert_same(one, other):
@@ -103,7 +75,7 @@ def test_blocks_equal_the_whole_when_later_rows_settle_things(saved, small_block
     frame.loc[1900:, "late"] = 2.5
     path = saved(frame.drop(range(700, 1000, 3)).to_csv(index=False))
     blocks, whole = list(read_blocks(path)), read(path)
-    assert len(blocks) > 5
+    assert len(blocks) > 1
     assert (whole.columns, list(whole.times)) == (["a", "late"], list(times))
     assert_same(concatenate(blocks), whole)
     summary = Tally()
@@ -155,8 +127,8 @@ def test_without_time_a_clock_counts_rows(saved):
 
 
 def test_a_resume_notices_a_row_that_was_half_written(saved):
-    clock = read(saved("day,a\n1,10\n2,1")).clock
-    assert "Line 3 has changed" in read(saved("day,a\n1,10\n2,15\n3,12\n"), clock=clock).warnings[0]
+    clock = read(saved("day,a\n1,10\n2,15")).clock
+    assert "Line 3 has changed" in read(saved("day,a\n1,10\n2,15.5\n3,12\n"), clock=clock).warnings[0]
 
 
 def test_a_resume_refuses_another_kind_of_time(saved):

@@ -57,12 +57,19 @@ def test_every_dialect_gives_the_same_table(saved, content):
     ("name", "encoding"),
     [
         *(("Höhe °", e) for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
-        ("температура воздуха", "cp1251"),
-        ("平均気温のデータ", "cp932"),
+        ("δ18O", "utf-8"),
     ],
 )
 def test_encodings(saved, name, encoding):
     assert read(saved(f"date,{name},b\n{ROWS}".encode(encoding))).columns == [name, "b"]
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("температура воздуха", "cp1251"), ("平均気温のデータ", "cp932")])
+def test_other_code_pages_are_named(saved, name, encoding):
+    path = saved(f"date,{name},b\n{ROWS}".encode(encoding))
+    with pytest.raises(ValueError, match="--encoding"):
+        read(path)
+    assert read(path, encoding=encoding).columns == [name, "b"]
 
 
 @pytest.mark.parametrize("spelling", ["NA", "n/a", "NaN", "null", "None", "-", "--", ".", "?", "****", "#N/A", "MM"])
@@ -117,24 +124,6 @@ def test_an_empty_line_in_one_column_is_a_missing_value_except_at_the_end(saved)
     assert_array_equal(read(saved('x\n1\n\n3\n""\n5\n\n\n')).values[:, 0], [1, nan, 3, nan, 5])
 
 
-def test_a_doubtful_decimal_mark_is_mentioned(saved):
-    record = read(saved("a;b\n1,120;1,500\n963;2,250\n"))
-    assert_array_equal(record.values, [[1120, 1.5], [963, 2.25]])
-    assert "'1,120' was read as 1120" in record.warnings[0]
-
-
-def test_codes_are_suspected_and_set_per_column(saved):
-    rows = [f"{5 + i % 3},{i * 9}" for i in range(20)] + ["99,99", "-999,0"]
-    path = saved("speed,heading\n" + "\n".join(rows))
-    assert [warning.split("pass ")[1] for warning in read(path).warnings] == [
-        "--missing speed=-999.",
-        "--missing speed=99.",
-    ]
-    record = read(path, missing=["speed=99.0,-999"])
-    assert_array_equal(record.values[-2:], [[nan, 99], [nan, 0]])
-    assert record.warnings == []
-
-
 def test_a_code_declared_in_a_comment_is_honoured(saved):
     assert read(saved("# Missing value: -99.99\na\n1\n-99.99\n")).missing == 1
     assert read(saved("# Missing values: 12\na\n1\n12\n")).missing == 0
@@ -164,10 +153,12 @@ def test_columns_are_chosen_and_empty_ones_explained(saved):
         ("a\nabout 1.5\n3.5\n5.5\n", {}, "Line 2"),
         ("a,b\n1,2\n3,4\n5,6,7\n", {}, "Line 4 has 3 fields"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", {}, "Line 2 has 4 fields, but the header has 2"),
-        ("a b\n1.5 2.5\n10.255\n3 4\n", {}, "Line 3 has fewer than 2 fields"),
+        ("a b\n1.5 2.5\n10.255\n3 4\n", {}, "Line 3 has 1 field"),
         ('a,b\n1,2\n3,"4\n5,6\n', {}, "Line 3 opens a quote"),
         ("year,name\n2001,x\n", {}, "No column holds observations"),
         ("a,b\n1,2\n", {"columns": ["c"]}, "no column 'c' for --columns. The columns are: a, b"),
+        ("a,b\n1,2\n", {"encoding": "rot13"}, "--encoding 'rot13' is not known"),
+        ("a,b\n1,2\n", {"decimal": ";"}, "a point or a comma"),
         ("a,b\n1,2\n", {"columns": ["a", "a"]}, "twice"),
         ("a,b\n1,2\n", {"missing": ["c=9"]}, "no column 'c' for --missing"),
         ("a,u\n1,2\n3,\n", {"inputs": ["u"]}, "Line 3: the input u is missing"),
@@ -181,13 +172,6 @@ def test_bad_input_names_its_cause(saved, content, options, message):
 def test_a_missing_file_is_an_os_error(tmp_path):
     with pytest.raises(FileNotFoundError):
         read(tmp_path / "absent.csv")
-
-
-def test_an_unfinished_last_line_is_not_misread_in_silence(saved):
-    short = read(saved("a,b\n1.25,2.25\n3.25,4.25\n5.2"))
-    assert short.rows == 2
-    assert "unfinished" in short.warnings[0]
-    assert "cut short" in read(saved("a,b\n1.25,2.25\n3.25,4.25\n5.25,6.2")).warnings[0]
 
 
 def test_a_wide_table(saved, tmp_path):

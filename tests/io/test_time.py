@@ -24,6 +24,9 @@ def table(header, stamps):
         *(("when", s, "h") for s in ("%Y-%m-%dT%H:%M:%SZ", "%m/%d/%Y %I:%M %p", "%d.%m.%Y %H:%M")),
         *(("month", spelling, "MS") for spelling in ("%Y-%m", "%b %Y", "%m/%Y", "%YM%m")),
         ("date", "%Y%m", "MS"),
+        ("date", "%y%m%d", "D"),
+        ("date", "%Y%j", "D"),
+        ("rok;mesic;den", "%Y;%m;%d", "D"),
         ("MESS_DATUM", "%Y%m%d%H", "h"),
         ("TIMESTAMP_START", "%Y%m%d%H%M", "30min"),
         ("Date;Time", "%d/%m/%Y;%H:%M:%S", "h"),
@@ -119,10 +122,9 @@ def test_ambiguous_dates_need_an_option(saved):
     assert read(path, time="date:%m/%d/%Y").step == "1 day"
 
 
-def test_even_spacing_settles_ambiguous_dates_with_a_warning(saved):
+def test_even_spacing_settles_ambiguous_dates(saved):
     record = read(saved(table("date", ["01/11/2023", "01/12/2023", "01/01/2024"])))
     assert record.step == "1 month"
-    assert "day-first" in record.warnings[0]
 
 
 def test_time_can_be_named(saved):

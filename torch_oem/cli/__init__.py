@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import gc
+import io
 import os
 import sys
 import traceback
@@ -13,6 +14,7 @@ from typing import Any
 import click
 
 from torch_oem import __version__, _catalog
+from torch_oem._names import printable
 from torch_oem.cli.processes import first_process_prints
 
 STRUCTURES = click.Choice(list(_catalog.STRUCTURES))
@@ -81,6 +83,8 @@ def main() -> None:
     # Searching the libraries' million objects for garbage, as they load and at exit, takes longer than a small fit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the terminal's code page lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     # With huge pages, torch spends a quarter less time on a state of 100,000 variables.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
@@ -95,7 +99,15 @@ def main() -> None:
 )
 @_option("--columns", "A,B", "The value columns, in this order.  [default: every numeric one that is not time]")
 @_option("--time", "COLUMN", "The time column or columns; none; or COLUMN:day-first, COLUMN:%d/%m/%Y and the like.")
-@_option("--missing", "[COLUMN=]CODE", "A code for missing values, such as -999. May be repeated.", multiple=True)
+@_option(
+    "--missing",
+    "[COLUMN=]CODE",
+    "A code for missing values, such as -999; none keeps values that only look like one. May be repeated.",
+    multiple=True,
+)
+@_option("--decimal", "MARK", "The decimal mark, . or , where the file does not show it.")
+@_option("--encoding", "NAME", "Of a text file, such as cp1251.  [default: UTF-8, 16 or 32, or Windows-1252]")
+@_option("--sheet", "NAME", "The sheet of a workbook that has several tables.")
 @_option("--inputs", "A,B", "Columns to pass to your model.  [default: the arguments that it requires]")
 @_option("--print-states", bool, "Print each filtered state as its row arrives, and the result on standard error.")
 @_shared_options
@@ -132,6 +144,9 @@ def twin(**flags: Any) -> None:
 
 class _Refusal(click.ClickException):
     exit_code = 2
+
+    def format_message(self) -> str:
+        return "\n".join(map(printable, self.message.split("\n")))
 
 
 @contextlib.contextmanager

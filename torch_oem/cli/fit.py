@@ -16,7 +16,7 @@ from torch_oem.cli.models import Flags
 from torch_oem.cli.running import fit_with, show
 from torch_oem.fitting.estimate import Event
 from torch_oem.io.record import Tally
-from torch_oem.labels import Labels, encode_times, printable
+from torch_oem.labels import Labels, encode_times
 from torch_oem.model import StateSpaceModel
 from torch_oem.output import tables
 from torch_oem.storage import checkpoint
@@ -61,7 +61,7 @@ def _reader_options(flags: Flags, source: Any) -> dict[str, Any]:
     return {
         "columns": _names(flags["columns"]),
         "missing": list(flags["missing"]),
-        "time": flags["time"],
+        **{name: flags[name] for name in ("time", "decimal", "encoding", "sheet")},
         "inputs": _names(flags["inputs"]) or models.required_inputs(source),
         "width": models.own_columns(source, flags),
         "clock": saved and saved["position"]["clock"],
@@ -97,7 +97,7 @@ def _blocks(path: str, options: dict[str, Any]) -> Iterator[io.Record]:
 
 
 def _tell(description: str) -> None:
-    click.echo("\n".join(map(printable, description.split("\n"))) + "\n", err=True)
+    click.echo(description + "\n", err=True)
 
 
 class _StatePrinter:

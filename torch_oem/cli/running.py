@@ -9,11 +9,11 @@ from typing import Any, TextIO
 
 import click
 
+from torch_oem._names import printable
 from torch_oem.api.fit import fit
 from torch_oem.api.result import Result
 from torch_oem.cli.models import Flags
 from torch_oem.cli.processes import is_one_of_several
-from torch_oem.labels import printable
 from torch_oem.model import StateSpaceModel
 
 PASSED_ON = ("estimate", "filter", "members", "lag", "iterations", "seed", "track", "bias", "outliers", "out", "resume")

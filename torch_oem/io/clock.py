@@ -10,22 +10,15 @@ from torch_oem.io.table import RowError
 
 MAX_SKIPPED_STEPS = 1_000_000
 MAX_INSERTED_VALUES = 100_000_000
-_STEP_SAMPLE = 1000
-_DAY = 86400e6
-_UNITS = {"day": _DAY, "hour": 3600e6, "minute": 60e6, "second": 1e6, "millisecond": 1e3, "microsecond": 1.0}
+STEP_SAMPLE = 1000
+DAY = 86400e6
+_UNITS = {"day": DAY, "hour": 3600e6, "minute": 60e6, "second": 1e6, "millisecond": 1e3, "microsecond": 1.0}
 _KINDS = {"M": "dates", "m": "durations", "f": "numbers"}
 
 
 def to_ticks(times: np.ndarray) -> np.ndarray:
     """Put times on one axis of floats: microseconds for dates and durations."""
     return times if times.dtype.kind == "f" else times.view(np.int64).astype(float)
-
-
-def is_even(dates: np.ndarray) -> bool:
-    """Tell whether dates are equally spaced, by the clock or by the calendar."""
-    ticks = to_ticks(dates)
-    day = _day_of_month(np.sort(ticks))
-    return len(set(np.diff(_months(ticks, day) if day else ticks))) == 1
 
 
 def _is_whole(ratio: np.ndarray) -> np.ndarray:
@@ -45,17 +38,17 @@ def _usual_step(steps: np.ndarray) -> float:
 
 
 def _calendar(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    days = (ticks // _DAY).astype(np.int64).astype("M8[D]")
+    days = (ticks // DAY).astype(np.int64).astype("M8[D]")
     months = days.astype("M8[M]")
     return months.astype(float), (days - months).astype(float) + 1
 
 
 def _day_of_month(ticks: np.ndarray) -> int | None:
     """Return the day on which monthly, quarterly or yearly dates fall, or None if they are not such dates."""
-    if len(ticks) < 2 or np.median(np.diff(ticks)) < 27 * _DAY:
+    if len(ticks) < 2 or np.median(np.diff(ticks)) < 27 * DAY:
         return None
     days = _calendar(ticks)[1]
-    day = 31 if (_calendar(ticks + _DAY)[1] == 1).all() else int(np.median(days))
+    day = 31 if (_calendar(ticks + DAY)[1] == 1).all() else int(np.median(days))
     return day if (np.abs(days - day) <= 3).mean() >= 0.9 else None
 
 
@@ -73,9 +66,17 @@ class Clock:
         self._place = place
         self._previous: tuple[float, int] = (-np.inf, 0)  # the latest time seen in this source, and its row
 
+    def learn_step(self, times: np.ndarray) -> None:
+        """Find the usual step from the first times, unless it is known."""
+        earlier = [] if self.state["last"] is None else [self.state["last"]]
+        if self.state["step"] is None and len(sample := np.unique(np.r_[earlier, to_ticks(times[:STEP_SAMPLE])])) > 1:
+            day = _day_of_month(sample) if times.dtype.kind == "M" else None
+            steps = np.diff(_months(sample, day) if day else sample)
+            self.state |= {"step": _usual_step(steps[steps > 0]), "day_of_month": day}
+
     def advance(self, times: np.ndarray, rows: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the time and dt of each new cycle, and the position of its row, which is -1 for a skipped step."""
-        state = dict(self.state)
+        state = self.state
         if state["kind"] not in (None, _KINDS[times.dtype.kind]):
             raise ValueError(
                 f"The earlier rows were timed by {state['kind']}, and these are timed by {_KINDS[times.dtype.kind]}. "
@@ -87,18 +88,14 @@ class Clock:
         if not len(new):
             self._previous = (ticks[-1], rows[-1]) if len(rows) else self._previous
             return times[:0], np.ones(0), new
+        self.learn_step(times[new])
         fresh = state["last"] is None
         chain = np.r_[ticks[new[0]] if fresh else state["last"], ticks[new]]
-
-        if state["step"] is None and len(sample := chain[int(fresh) :][:_STEP_SAMPLE]) > 1:
-            day = state["day_of_month"] = _day_of_month(sample) if times.dtype.kind == "M" else None
-            steps = np.diff(_months(sample, day) if day else sample)
-            state["step"] = _usual_step(steps[steps > 0])
         day = state["day_of_month"]
         axis = _months(chain, day) if day else chain
         lengths = np.diff(axis)
         if day:  # two rows a day or two apart can fall on one point of the monthly axis
-            lengths = np.where(lengths > 0, lengths, np.diff(chain) / (31 * _DAY))
+            lengths = np.where(lengths > 0, lengths, np.diff(chain) / (31 * DAY))
         ratio = lengths / (state["step"] or 1)
         ratio[0] = 1 if fresh else ratio[0]
         whole = _is_whole(ratio)
@@ -107,7 +104,7 @@ class Clock:
         if skipped > max(MAX_SKIPPED_STEPS, 10 * len(counts)) or skipped * width > MAX_INSERTED_VALUES:
             worst = new[counts.argmax()]
             raise RowError(
-                f"{self._place.capitalize()} {rows[worst]}: the time {_shown(times[worst])} comes {counts.max():,.0f} "
+                f"{self._place.capitalize()} {rows[worst]}: the time {shown(times[worst])} comes {counts.max():,.0f} "
                 "usual steps after the one before, too long a gap to fill. Correct it, or split the record there.",
                 rows[worst],
             )
@@ -118,7 +115,7 @@ class Clock:
         if day:
             months = np.round(filled).astype(np.int64).astype("M8[M]")
             dates = np.minimum(months.astype("M8[D]") + (day - 1), (months + 1).astype("M8[D]") - 1)
-            filled = dates.astype(float) * _DAY + chain[1:][owner] % _DAY
+            filled = dates.astype(float) * DAY + chain[1:][owner] % DAY
         cycles = filled if times.dtype.kind == "f" else np.round(filled).astype(np.int64).view(times.dtype)
         cycles[remaining == 0] = times[new]
         self.state = state | {"kind": _KINDS[times.dtype.kind], "last": float(ticks[-1])}
@@ -127,7 +124,7 @@ class Clock:
 
     def _check_order(self, times: np.ndarray, ticks: np.ndarray, rows: np.ndarray) -> None:
         for index in np.flatnonzero(np.diff(ticks) <= 0)[:1]:
-            place, time, (one, other) = self._place, _shown(times[index]), rows[index : index + 2]
+            place, time, (one, other) = self._place, shown(times[index]), rows[index : index + 2]
             problem = f"{place.capitalize()}s {one} and {other} have the same time, {time}. Keep one row for each time"
             if ticks[index + 1] < ticks[index]:
                 problem = f"{place.capitalize()} {other} goes back in time from {place} {one}, to {time}. Sort the rows"
@@ -150,5 +147,5 @@ class Clock:
         return (counted(int(step), noun) if step % 1 == 0 else f"{step:g} {noun}s") + space + rest
 
 
-def _shown(time: Any) -> str:
+def shown(time: Any) -> str:
     return f"{time:.15g}" if isinstance(time, float) else str(pd.Index([time])[0]).removesuffix(" 00:00:00")

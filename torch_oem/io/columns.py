@@ -1,161 +1,174 @@
-"""Which columns are observations, and the numbers that they hold."""
+"""What the columns beside the time hold: their decimal marks, their codes and their roles."""
 
+import copy
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from torch_oem.io.cells import kind, to_numbers
-from torch_oem.io.missing import Suspicion, given_codes
-from torch_oem.io.record import listed
+from torch_oem.io import cells
+from torch_oem.io.cells import COMMA, MAYBE_COMMA, MAYBE_POINT, MISSING, PLAIN, POINT, WITH_DIGITS, WORD
+from torch_oem.io.clock import DAY, to_ticks
+from torch_oem.io.missing import Extremes, given_codes, is_usual_code
 from torch_oem.io.table import Table
-from torch_oem.io.times import TimeColumns, is_time_name, plain_name
+from torch_oem.io.times import is_time_name, plain_name
 
 _IDENTIFIER = re.compile(
     r"(stations?|site|stn|wmo|wban|usaf|row|record) ?(id|no|nr|num|number|code|names)?"
     r"|(sta|gau?ge|buoy|sensor|device|serial|sample) ?(id|no|nr|num|number|code)|(.* )?id|index|idx|unnamed \d+|nr|"
 )
 _FLAG = re.compile(r"(.* )?(flags?|qc|qf|qa|qcflag|quality code)|(flag|qc|qf|qn) .*|quality|status|.+ cd")
+_YEAR = 365.2425 * DAY
 
 
-@dataclass(frozen=True)
-class ParsedRows:
-    """The data rows of one block, in the order of the source."""
+class Columns:
+    """Totals over the rows so far, in constant memory, and what follows from them. Arrays lead with the columns."""
 
-    times: np.ndarray
-    numbers: np.ndarray  # (rows, columns + inputs)
-    rows: np.ndarray  # the number by which the user finds each row
-    warnings: list[str]
+    def __init__(self, sample: Table, names: list[str], options: dict[str, Any]) -> None:
+        self.sample, self.names = sample, names
+        self._decimal = options["decimal"] or (options["clock"] or {}).get("decimal")
+        self._given = given_codes(options["missing"], sample)
+        self.finds_codes = "none" not in self._given[""]
+        self.counts = np.zeros((len(names), len(cells.SPELLINGS)), int)
+        self._fractional = np.zeros(len(names), bool)
+        self._largest_plain, self.least_doubtful = np.zeros(len(names)), np.full(len(names), np.inf)
+        self._extremes: dict[str, Extremes] = {}  # under each decimal mark
 
-
-class Selection:
-    """Gives each column its role from a table's first rows, and then reads every block accordingly."""
-
-    def __init__(
-        self,
-        table: Table,
-        columns: Sequence[str] | None,
-        missing: Sequence[str],
-        time: str | None,
-        inputs: Sequence[str],
-        order: str | None,
-    ) -> None:
-        self.inputs = {str(name): table.find(name, "the model's inputs") for name in inputs}
-        asked = [found for name in columns or () for found in table.groups.get(name) or [table.find(name, "--columns")]]
-        if len(set(asked)) < len(asked):
-            raise ValueError(f"--columns names {next(n for n in asked if asked.count(n) > 1)} twice. Name it once.")
-        self.time = TimeColumns(table, time, set(asked), order)
-        self._given = given_codes(missing, table)
-        self._warnings: dict[str, str] = {}
-        self.count = 0
-        self.columns = asked
-        used = {*asked, *self.time.columns, *self.inputs.values()}
-        others = [name for name in table.columns if name not in used]
-        self.left_out = {name: "not chosen" if asked else self._objection(table, name) for name in others}
-
-    def _objection(self, table: Table, name: str) -> str:
-        """Return why a column is no observation, or nothing if it is one."""
-        cells = table.columns[name]
-        if name in table.labels:
-            return "labels"
-        if is_time_name(name) or cells.dtype.kind in "mM":
-            return "time"
-        numbers, strange = self._numbers(table, name)
-        found = numbers[~np.isnan(numbers)]
-        # One word, however often it comes, is some logger's way to say that a value is missing.
-        if strange.sum() > len(found) and not (len(found) and len(set(cells[strange])) == 1):
-            return "text"
-        if (found == np.round(found)).all():
-            if cells.dtype.kind == "b" or _FLAG.fullmatch(plain_name(name)):
-                return "flags"
-            padded = len(found) > 1 and np.ptp(found) == 0 and re.fullmatch(r"0\d*[1-9]\d*", str(cells[0]))
-            first = (
-                name in table.unnamed and name == next(iter(table.columns)) and len(table.unnamed) < len(table.columns)
-            )
-            if len(found) and (padded or first or _IDENTIFIER.fullmatch(plain_name(name))):
-                return "identifier"
-        return "" if len(found) else "empty"
-
-    @property
-    def undecided(self) -> bool:
-        """Whether later rows could change the choice of columns or the reading of dates."""
-        return "empty" in self.left_out.values() or ("date" in self.time.parts and len(self.time.orders) > 1)
-
-    def look_ahead(self, table: Table) -> None:
-        """Learn from a block without reading it."""
-        if len(self.time.orders) > 1:
-            self.time.narrow(table)
-        self.left_out |= {name: self._objection(table, name) for name, why in self.left_out.items() if why == "empty"}
-
-    def settle(self, table: Table, keep_empty: Sequence[str]) -> None:
-        """Fix the columns, before the first block is read."""
-        kept = set(keep_empty)
-        self.columns += [name for name, why in self.left_out.items() if not why or (why == "empty" and name in kept)]
-        # Neither a trailing separator nor an array's index is worth a mention.
-        dropped = {*self.columns, *(name for name in table.unnamed if self.left_out.get(name) in ("empty", "labels"))}
-        self.left_out = {name: why for name, why in self.left_out.items() if name not in dropped}
-        if not self.columns:
-            reasons = listed(
-                [f"{name} (time)" for name in self.time.columns] + [f"{n} ({why})" for n, why in self.left_out.items()]
-            )
-            raise ValueError(f"No column holds observations: {reasons}. Name the ones to use with --columns.")
-        if empty := [name for name, why in self.left_out.items() if why == "empty"]:
-            self._warnings["empty"] = f"Columns with no values were left out: {listed(empty)}."
-        self._suspicion = Suspicion(self.columns)
-
-    def _numbers(self, table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return a column's numbers with the codes taken out, and where it holds something else."""
-        cells = table.columns[name]
-        numbers, strange, guess = to_numbers(cells, table.decimal)
-        if guess:
-            value = numbers[cells == guess][0]
-            text = f"Column {name} does not show its decimal mark; {guess.strip()!r} was read as {value:.10g}."
-            self._warnings.setdefault(f"mark {name}", text)
-        if given := self._given[""] + self._given.get(name, []):
-            if strange.any():
-                strange = strange & np.array([str(cell).strip() not in given for cell in cells])
-            for code in to_numbers(np.array(given, object))[0]:
+    def parse(self, table: Table, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values and spellings of a block, without the codes that the user or the format gives."""
+        values, spellings = cells.read_columns([table.columns[name] for name in names], len(table))
+        for i, name in enumerate(names):
+            for code in [*self._given[""], *self._given.get(name, []), *map(str, table.codes.get(name, []))]:
+                number, column = cells.read_cell(code)[0], table.columns[name]
                 # A code that was stored in single precision is not quite the one that the user types.
-                numbers[
-                    np.isclose(
-                        numbers, code, rtol=1e-6 if cells.dtype == "f4" or 1e15 < abs(code) < np.inf else 0, atol=0
-                    )
-                ] = np.nan
-        for code in table.codes.get(name, ()):
-            if (coded := numbers == code).any():
-                numbers[coded] = np.nan
-                self._warnings[f"code {code}"] = f"{code:g} was read as missing where the file's format declares it so."
-        return numbers, strange
+                tolerance = 1e-6 if column.dtype == "f4" or 1e15 < abs(number) < np.inf else 0
+                whole = cells.with_thousands(values[i], np.isin(spellings[i], [MAYBE_POINT, MAYBE_COMMA]))
+                coded = np.isclose([values[i], whole], number, rtol=tolerance, atol=0).any(0)
+                coded |= column.dtype == object and column == code
+                values[i, coded], spellings[i, coded] = np.nan, MISSING
+        return values, spellings
 
-    def read(self, table: Table) -> ParsedRows:
-        """Read one block."""
-        names = [*self.columns, *self.inputs.values()]
-        numbers, strange = (np.stack(part, 1) for part in zip(*(self._numbers(table, n) for n in names), strict=True))
-        times = self.time.read(table) if self.time.columns else self.count + np.arange(len(numbers), dtype=float)
-        timed = ~np.isnan(times)
-        # A row with neither time nor numbers is an empty row or a note.
-        for index in np.flatnonzero(~timed & ~np.isnan(numbers).all(1))[:1]:
-            text = " ".join(str(table.columns[name][index]) for name in self.time.columns)
-            raise table.fault(
-                index,
-                f"{text[:60]!r} in {listed(self.time.columns)} is not a time that can be read. Correct it, "
-                f"give its format as in --time '{self.time.columns[0]}:%d/%m/%Y', or pass --time none.",
+    def plus(self, table: Table) -> "Columns":
+        """Return the totals with one more block."""
+        values, spellings = self.parse(table, self.names)
+        new, sizes = copy.copy(self), np.abs(values)
+        doubtful = np.isin(spellings, [MAYBE_POINT, MAYBE_COMMA])
+        new.counts = self.counts + np.stack([(spellings == spelling).sum(1) for spelling in cells.SPELLINGS], 1)
+        new._fractional = self._fractional | (np.floor(values) < values).any(1)
+        plain = np.where((spellings == PLAIN) & ~is_usual_code(values), sizes, 0)
+        new._largest_plain = np.maximum(self._largest_plain, plain.max(1, initial=0))
+        new.least_doubtful = np.minimum(self.least_doubtful, sizes.min(1, initial=np.inf, where=doubtful))
+        new._extremes = {}
+        for mark, other in [(".", MAYBE_COMMA), (",", MAYBE_POINT)]:
+            same = mark == "," and not new.counts[:, [MAYBE_POINT, MAYBE_COMMA]].any()
+            marked = cells.with_thousands(values, spellings == other)
+            new._extremes[mark] = new._extremes["."] if same else Extremes(marked, self._extremes.get(mark))
+        return new
+
+    def marks(self) -> dict[str, str]:
+        """Return each column's decimal mark: "?" if it matters and nothing shows it, and "" if it does not matter."""
+        point, comma, maybe_point, maybe_comma = self.counts[:, [POINT, COMMA, MAYBE_POINT, MAYBE_COMMA]].T
+        whole, separator = self._largest_plain, self.sample.separator
+        # 987 and then 1,012 is a number that grew past a thousand.
+        grew = (whole < 1000) & (1000 * self.least_doubtful < 3 * whole)
+        written = np.where(maybe_comma > maybe_point, ",", ".")
+        rules = [
+            (maybe_point + maybe_comma == 0, ""),
+            (np.bool_(self._decimal), self._decimal or ""),
+            (point + comma > 0, np.where(comma > point, ",", ".")),
+            (whole >= 1000, written),
+            (grew & (written == ","), "."),
+            (grew & (separator != ","), "?"),
+            ((written == ".") & (separator == ","), "."),
+            (np.bool_(point.any() != comma.any()), "," if comma.any() else "."),
+            ((written == ".") | (separator == ";"), written),
+            (whole > 0, "."),
+        ]
+        marks = np.select([applies for applies, _ in rules], [mark for _, mark in rules], "?")
+        return dict(zip(self.names, marks.tolist(), strict=True))
+
+    def codes(self, lone: bool = False) -> dict[str, list[float]]:
+        """Return the undeclared codes of the columns that have any."""
+        marks = self.marks()
+        found = {mark: self._extremes[mark].codes(lone) for mark in {".", *marks.values()} & {".", ","}}
+        by_column = {name: found.get(marks[name], found["."]).get(i) for i, name in enumerate(self.names)}
+        return {name: sorted(codes) for name, codes in by_column.items() if codes}
+
+    def holds(self, column: int, value: float) -> bool:
+        """Tell whether a value is among the lowest or highest of a column."""
+        return any((ends.values[:, column] == [[value], [-value]]).any() for ends in self._extremes.values())
+
+    def objections(self, times: np.ndarray | None) -> dict[str, str]:
+        """Return why each column is no observation, or "" if it is one. `times` are those of the sample's rows."""
+        sample, values = self.sample, self.parse(self.sample, self.names)[0]
+        numbers, strange = self.counts[:, :MISSING].sum(1), self.counts[:, WORD:].sum(1)
+        low, high = (self._extremes["."].values[end, :, 0] * sign for end, sign in enumerate([1, -1]))
+        different = np.count_nonzero(self._extremes["."].counts[0], 1)
+        steps = np.diff(values)
+        counts_rows = np.maximum((steps == 1).sum(1), (steps == -1).sum(1)) > 0.9 * steps.shape[1]
+        is_time = _follows(values, times) if times is not None and len(times) > 4 else np.zeros(len(values), bool)
+        leading, nameless = next(iter(sample.columns)), len(sample.unnamed) == len(sample.columns)
+        stated, inferred = {}, {}
+        for i, name in enumerate(self.names):
+            column, plain, whole = sample.columns[name], plain_name(name), numbers[i] and not self._fractional[i]
+            # A word that keeps coming among many numbers is some logger's way to say that a value is missing.
+            logged = numbers[i] > self.counts[i, WITH_DIGITS] and (
+                different[i] > 9 or len(set(column[np.isnan(values[i])])) < 3
             )
-        for index, column in np.argwhere((strange | np.isinf(numbers)) & timed[:, None]):
-            name = names[column]
-            cell = str(table.columns[name][index]).strip()
-            if not strange[index, column] or re.search(r"\d", cell) or kind(cell) != "word":
-                problem = "is not a number" if strange[index, column] else "is infinite"
-                fix = f"Correct it, or pass --missing '{name}={cell[:60]}' to read it as missing."
-                raise table.fault(index, f"{cell[:60]!r} in column {name} {problem}. {fix}")
-            where = f"{table.place} {table.rows[index]}"
-            text = f"Words in column {name} were read as missing, first {cell[:40]!r} in {where}."
-            self._warnings.setdefault(f"word {name}", text)
-        for index, column in np.argwhere(np.isnan(numbers[:, len(self.columns) :]) & timed[:, None])[:1]:
-            raise table.fault(index, f"the input {names[len(self.columns) + column]} is missing. Fill it in.")
-        numbers = numbers[timed]
-        self._warnings |= {text: text for text in self._suspicion.check(numbers[:, : len(self.columns)])}
-        warnings = [*table.warnings, *self.time.warnings, *self._warnings.values()]
-        self.count += len(numbers)
-        return ParsedRows(times[timed], numbers, table.rows[timed], warnings)
+            padded = numbers[i] > 1 and low[i] == high[i] and re.fullmatch(r"0\d*[1-9]\d*", str(column[0]))
+            if name in sample.roles:
+                stated[name] = sample.roles[name]
+            elif is_time_name(name) or column.dtype.kind in "mM":
+                stated[name] = "time"
+            elif strange[i] > numbers[i] and not logged:
+                stated[name] = "text"
+            elif not self._fractional[i] and (column.dtype.kind == "b" or _FLAG.fullmatch(plain)):
+                stated[name] = "flags"
+            elif whole and (
+                padded or _IDENTIFIER.fullmatch(plain) or (name == leading and name in sample.unnamed and not nameless)
+            ):
+                stated[name] = "identifier"
+            elif not numbers[i]:
+                stated[name] = "empty"
+            elif (
+                whole
+                and counts_rows[i]
+                and (len(column) > 9 or (name == leading and len(column) > 2 and low[i] < 2 and times is not None))
+            ):
+                inferred[name] = "row counter"
+            elif is_time[i]:
+                inferred[name] = "time"
+            elif (
+                whole
+                and name in sample.unnamed
+                and len(column) > 9
+                and low[i] >= 0
+                and high[i] == 1
+                and times is not None
+            ):
+                inferred[name] = "flags"
+        # What only looks like no observation is one after all, if there is no other.
+        return (
+            dict.fromkeys(self.names, "") | stated | (inferred if len(stated) + len(inferred) < len(self.names) else {})
+        )
+
+
+def _follows(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Tell which columns are the time again: in some unit, from any origin, as a year with a fraction, or a part of it."""
+    timed = ~np.isnan(times)
+    ticks, values = to_ticks(times[timed]), np.where(np.abs(values) < 1e30, values, np.nan)[:, timed]
+    if len(ticks) < 5:
+        return np.zeros(len(values), bool)
+    quarter_step = np.median(np.abs(np.diff(ticks))) / 4
+    units = [1e-3, 1 / 60, 1, 60, 1e3] if times.dtype.kind == "f" else [1e-3, 1, 1e3, 1e6, 60e6, 3600e6, DAY, 7 * DAY]
+    follows = np.any([np.ptp(values * unit - ticks, axis=1) < quarter_step for unit in units], 0)
+    if times.dtype.kind != "M":
+        return follows
+    # A month's decimal year may be that of its start, its middle or its end.
+    offsets, slack = (values - 1970) * _YEAR - ticks, quarter_step + 4 * DAY
+    follows |= (np.abs(offsets) < 4 * slack).all(1) & (np.ptp(offsets, axis=1) < slack)
+    when = pd.DatetimeIndex(times[timed])
+    fields = [when.year, when.year % 100, when.month, when.day, when.day_of_year, when.hour, when.minute]
+    fields += [when.day_of_week, when.day_of_week + 1, (when.day_of_week + 1) % 7]
+    return follows | np.any([(values == np.asarray(field)).all(1) & np.any(field) for field in fields], 0)

@@ -1,6 +1,6 @@
 """pandas and xarray objects as tables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_oem.io.table import Table, distinct
+from torch_oem._names import distinct
+from torch_oem.io.table import Table
 from torch_oem.io.times import is_time_name
 
 MAX_VALUES = 250_000_000
 
 
-def check_size(values: int, fix: str) -> None:
+def check_size(values: int, fix: str, limit: int = MAX_VALUES) -> None:
     """Refuse an array before it is loaded if it is too large to be held several times over."""
-    if values > MAX_VALUES:
-        raise ValueError(f"The data hold {values:,} values, above the limit of {MAX_VALUES:,}. {fix}")
+    if values > limit:
+        raise ValueError(f"The data hold {values:,} values, above the limit of {limit:,}. {fix}")
 
 
 def _cells(column: pd.Series | pd.Index) -> np.ndarray:
@@ -57,8 +58,8 @@ def frame_table(data: pd.DataFrame | pd.Series) -> Table:
         dict(zip(names, map(_cells, [*columns, *levels]), strict=True)),
         np.arange(1, len(frame) + 1),
         units={str(name): str(unit) for name, unit in units.items()} if isinstance(units, dict) else {},
-        labels=labels,
-        unnamed=tuple(name for name, level in zip(labels, levels, strict=True) if level.name is None),
+        roles=dict.fromkeys(labels, "labels"),
+        unnamed=frozenset(name for name, level in zip(labels, levels, strict=True) if level.name is None),
         zone=next(zones, None),
     )
 
@@ -76,25 +77,27 @@ def array_table(array: np.ndarray) -> Table:
     return Table(dict(zip(names, cells, strict=True)), np.arange(1, len(array) + 1))
 
 
-def xarray_table(data: Any, wanted: Sequence[str] | None, time: str | None) -> Table:
+def xarray_table(
+    data: Any, options: dict[str, Any], limit: int = MAX_VALUES, load: Callable[[str], np.ndarray] | None = None
+) -> Table:
     """Lay a Dataset or DataArray out along its time, with a column for each point of each variable."""
     dataset = data if hasattr(data, "data_vars") else data.to_dataset(name="value" if data.name is None else data.name)
-    along = _time_dimension(dataset, time)
+    along = _time_dimension(dataset, options["time"])
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     variables = {str(name): dataset[name] for name in dataset.data_vars if name not in bounds}
     variables = {name: variable for name, variable in variables.items() if along in variable.dims}
-    if wanted:  # grids that were not asked for stay on the disk
-        asked = [str(name).casefold() for name in wanted]
+    if options["columns"]:  # grids that were not asked for stay on the disk
+        asked = [str(name).casefold() for name in options["columns"] + options["inputs"]]
         small = {name for name, variable in variables.items() if variable.size == dataset.sizes[along]}
         variables = {n: v for n, v in variables.items() if n in small or any(a.startswith(n.casefold()) for a in asked)}
-    check_size(sum(v.size for v in variables.values()), "Choose variables with --columns, or cut out a region.")
+    check_size(sum(v.size for v in variables.values()), "Choose variables with --columns, or cut out a region.", limit)
 
     coordinates = {str(name): value for name, value in dataset.coords.items() if value.dims == (along,)}
     table = frame_table(pd.DataFrame({name: value.to_index() for name, value in coordinates.items()}))
     columns, groups = dict(table.columns), {}
-    units: dict[str, str] = {}
+    units, roles = dict[str, str](), dict.fromkeys(coordinates, "labels")
     for name, variable in variables.items():
-        variable = variable.transpose(along, ...)
+        variable = (variable.copy(data=load(name)) if load else variable).transpose(along, ...)
         axes = [_cells(variable[dim].to_index()) for dim in variable.dims[1:] if variable.sizes[dim] != 1]
         groups[name] = ["_".join(map(str, (name, *point))) for point in product(*axes)]
         if len(set(groups[name])) < len(groups[name]) or not columns.keys().isdisjoint(groups[name]):
@@ -104,8 +107,10 @@ def xarray_table(data: Any, wanted: Sequence[str] | None, time: str | None) -> T
         columns |= zip(groups[name], cells, strict=True)
         if "units" in variable.attrs:
             units |= dict.fromkeys(groups[name], str(variable.attrs["units"]))
+        if variable.attrs.keys() & {"flag_values", "flag_masks", "flag_meanings"}:
+            roles |= dict.fromkeys(groups[name], "flags")
     rows = np.arange(1, dataset.sizes[along] + 1)
-    return replace(table, columns=columns, rows=rows, units=units, groups=groups, labels=tuple(coordinates))
+    return replace(table, columns=columns, rows=rows, units=units, groups=groups, roles=roles)
 
 
 def _time_dimension(dataset: Any, time: str | None) -> Any:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_oem._names import printable
+
 
 @dataclass(frozen=True)
 class Record:
@@ -98,7 +100,7 @@ class Tally:
             lines.append(f"Inputs: {listed(self._inputs)}")
         for reason in dict.fromkeys(self._left_out.values()):
             lines.append(f"Left out ({reason}): {listed([n for n, why in self._left_out.items() if why == reason])}")
-        return "\n".join(lines)
+        return "\n".join(map(printable, lines))
 
 
 def concatenate(records: Iterable[Record]) -> Record:

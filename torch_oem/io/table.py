@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from torch_oem.io.record import listed
+
+MAX_COLUMNS = 50_000
 
 
 class RowError(ValueError):
@@ -29,17 +31,28 @@ class Table:
     place: str = "row"  # what the source calls a row
     units: dict[str, str] = field(default_factory=dict)
     codes: dict[str, list[float]] = field(default_factory=dict)  # missing-value codes that the format declares
-    labels: tuple[str, ...] = ()  # an index or coordinates, which are not observations
-    unnamed: tuple[str, ...] = ()  # columns whose names were made up
-    groups: dict[str, list[str]] = field(default_factory=dict)  # the columns of each many-dimensional variable
-    decimal: str | None = None  # the decimal mark, where the text shows it
-    zone: Any = None  # the time zone of columns of times, which are held in UTC
+    unnamed: frozenset[str] = frozenset()  # columns whose names were made up
+    separator: str = ""  # between the fields of text
     warnings: list[str] = field(default_factory=list)
+    roles: dict[str, str] = field(default_factory=dict)  # "labels" or "flags", where the format says so
+    groups: dict[str, list[str]] = field(default_factory=dict)  # the columns of each many-dimensional variable
+    zone: Any = None  # the time zone of columns of times, which are held in UTC
 
-    def before(self, row: int) -> Table:
-        """Return the part that precedes a row."""
-        keep = self.rows < row
-        return replace(self, columns={name: cells[keep] for name, cells in self.columns.items()}, rows=self.rows[keep])
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: slice) -> Table:
+        if len(self.rows[rows]) == len(self.rows):
+            return self
+        return replace(self, columns={name: cells[rows] for name, cells in self.columns.items()}, rows=self.rows[rows])
+
+    @staticmethod
+    def join(tables: Sequence[Table]) -> Table:
+        """Put consecutive blocks together."""
+        if len(tables) == 1:
+            return tables[0]
+        columns = {name: np.concatenate([table.columns[name] for table in tables]) for name in tables[0].columns}
+        return replace(tables[-1], columns=columns, rows=np.concatenate([table.rows for table in tables]))
 
     def find(self, name: object, option: str) -> str:
         """Return the column that a user means, forgiving case and the way accents are stored."""
@@ -50,22 +63,21 @@ class Table:
             raise ValueError(f"There is no column {name!r} for {option}. The columns are: {listed(self.columns)}.")
         return alike[0]
 
+    def find_all(self, name: Any, option: str) -> list[str]:
+        """Return the columns of a many-dimensional variable, or else the one that a user means."""
+        return self.groups.get(name) or [self.find(name, option)]
+
     def fault(self, index: int, problem: str) -> RowError:
         """Return the error for the row at this position."""
         return RowError(f"{self.place.capitalize()} {self.rows[index]}: {problem}", self.rows[index])
 
 
-def distinct(names: Iterable[str]) -> list[str]:
-    """Make up names for unnamed columns, and number repeated ones."""
-    result: dict[str, None] = {}
-    for position, name in enumerate(names, 1):
-        name = stem = name or f"column{position}"
-        copy = 1
-        while name in result:
-            copy += 1
-            name = f"{stem}_{copy}"
-        result[name] = None
-    return list(result)
+def check_width(columns: int) -> None:
+    """Refuse a table of text that is too wide to be read in good time."""
+    if columns > MAX_COLUMNS:
+        raise ValueError(
+            f"A row has {columns:,} fields, above the limit of {MAX_COLUMNS:,}. Save it as NetCDF or .npy."
+        )
 
 
 def _folded(name: str) -> str:

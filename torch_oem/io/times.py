@@ -1,38 +1,27 @@
 """Which columns tell the time, and what time they tell."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from torch_oem.io.cells import kind, to_numbers
-from torch_oem.io.clock import is_even
-from torch_oem.io.dates import (
-    ORDERS,
-    TIME_OF_DAY,
-    TIME_WITHOUT_COLONS,
-    compose,
-    from_numbers,
-    microseconds,
-    month_number,
-    to_dates,
-    to_durations,
-)
+from torch_oem.io import dates
+from torch_oem.io.cells import MAYBE_COMMA, MAYBE_POINT, kind, read_columns, with_thousands
+from torch_oem.io.dates import ORDERS, TIME_OF_DAY, compose, microseconds
 from torch_oem.io.table import Table
 
+# Each part of a time: its names, its greatest value, and the parts that may follow it.
 _PARTS = {
-    "year": r"years?|yr|yy|yyyy|jahr|ann[eé]e|a[nñ]o",
-    "month": r"months?|mon?|mm|monat|mois|mes",
-    "quarter": r"quarter|qtr",
-    "week": r"week|wk",
-    "day of year": r"doy|day of year|dayofyear|j ?day|julian day|yday",
-    "day": r"days?|dy|dd|tag|jour|d[ií]a",
-    "hour": r"hours?|hr|hh|stunde|heure|hora",
-    "minute": r"minutes?|min|mn|mm( 2)?|mi",
-    "second": r"seconds?|secs?|ss",
+    "year": (r"years?|yr|yy|yyyy|jahr|ann[eé]e|a[nñ]o", np.inf, ("month", "quarter", "day of year", "week")),
+    "month": (r"months?|mon?|mm|monat|mois|mes", 12, ("day",)),
+    "quarter": (r"quarter|qtr", 4, ()),
+    "week": (r"week|wk", 53, ()),
+    "day of year": (r"doy|day of year|dayofyear|j ?day|julian day|yday|days?|dy|dd|tag|jour|d[ií]a", 367, ("hour",)),
+    "day": (r"days?|dy|dd|tag|jour|d[ií]a", 32, ("hour",)),
+    "hour": (r"hours?|hr|hh|stunde|heure|hora", 24, ("minute",)),
+    "minute": (r"minutes?|min|mn|mm( 2)?|mi", 60, ("second",)),
+    "second": (r"seconds?|secs?|ss", 61, ()),
 }
-_NEXT_PARTS = {"year": ("month", "quarter", "day of year", "day", "week"), "month": ("day",), "day of year": ("hour",)}
-_NEXT_PARTS |= {"day": ("hour",), "hour": ("minute",), "minute": ("second",)}
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _TIME = re.compile(
     r"((\w+ )?(date|datum|datetime|timestamp)|(valid |obs |local |utc |elapsed |unix |date |sample )?time)"
@@ -40,13 +29,23 @@ _TIME = re.compile(
     r"|zeit|fecha|yyyymm(dd(hh(mm)?)?)?|m?jd|epoch|decimal year|t m?s"
 )
 # Shorter names such as "min", "mm" and "DD" are as often data, and count only after the part that precedes them.
-_CALENDAR = re.compile(r"(year|month|week|day|hour|minute|second|quarter)s?|yr|yyyy|jahr|doy|day of year|weekday")
+_CALENDAR = re.compile(r"year|month|week|day|hour|minute|second|quarter|yr|yyyy|jahr|doy|day of year|weekday")
+# These count hours of sunshine or days of frost as often as they tell the time, so their values must decide.
+_AMOUNT = re.compile(r"(year|month|week|day|hour|minute|second|quarter)s")
 _COUNTER = re.compile(r"t|k|n|i|step|cycle|index|idx|sample|frame|iteration|period|elapsed|unnamed \d+")
+
+
+class Style(NamedTuple):
+    """One way to read the cells of a time."""
+
+    order: str = "ymd"
+    century: int = 1940  # the first of the hundred years that two digits can mean
+    thousands: bool = False  # whether 1,250 is a whole number
 
 
 def plain_name(name: str) -> str:
     """Reduce a column's name to lower-case words, without a unit in brackets."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", name).lower()))
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", name[:200]).lower()))
 
 
 def is_time_name(name: str) -> bool:
@@ -55,179 +54,235 @@ def is_time_name(name: str) -> bool:
 
 
 class TimeColumns:
-    """Finds a table's time from its first rows, and then reads it in every block."""
+    """Finds a table's time from its first rows, and then reads it in any block."""
 
-    def __init__(self, table: Table, option: str | None, taken: set[str], order: str | None) -> None:
+    def __init__(self, table: Table, option: str | None, taken: set[str]) -> None:
         self.parts: dict[str, str] = {}  # the column that plays each role
-        self.orders = [order] if order else list(ORDERS.values())  # the readings of a date that still fit
-        self.warnings: list[str] = []
-        self._format: str | None = None
-        self._compact: bool | None = None
+        self.orders, self.warnings = list(ORDERS.values()), list[str]()
+        self._table, self._format = table, ""
         if option is None:
-            self._detect(table, [name for name in table.columns if name not in taken])
+            names = [name for name in table.columns if name not in taken]
+            self._detect(names if len(names) < 200 else names[:100] + names[-100:])
         elif option.lower() != "none":
-            self._obey(table, option)
+            self._obey(option)
         self.columns = list(self.parts.values())
         self.name = self.columns[0] if len(self.columns) == 1 and self.columns[0] not in table.unnamed else "time"
+        self.example = str(table.columns[self.columns[0]][0]) if self.columns else ""
+        self._form = self._date_form(self.parts["number"]) if "number" in self.parts else ""
 
-    def _obey(self, table: Table, option: str) -> None:
+    def _obey(self, option: str) -> None:
+        table = self._table
         if styled := re.fullmatch(rf"([^%]*):([^:%]*%.*|{'|'.join(ORDERS)})", option):
-            option = styled[1]
-            self.orders = [ORDERS.get(styled[2], "ymd")]
-            self._format = None if styled[2] in ORDERS else styled[2]
+            option, self.orders = styled[1], [ORDERS.get(styled[2], "ymd")]
+            self._format = "" if styled[2] in ORDERS else styled[2]
         names = [table.find(name, "--time") for name in ([option] if option in table.columns else option.split(","))]
         if not self._format and len(names) > 1:
-            self._detect(table, names)
+            self._detect(names)
         if len(self.parts) != len(names):
-            first = _content(table.columns[names[0]])
+            first, *others = (_content(table.columns[name]) for name in names)
             roles = ["year", "month", "day", "hour", "minute", "second"]
-            if self._format or first != "number" or len(names) == 1:
-                roles = ["date" if self._format or first == "word" else first]
-                textual = self._format or any(_content(table.columns[name]) != "number" for name in names[1:])
-                roles += [f"text {n}" for n in range(1, len(names))] if textual else ["hour", "minute", "second"]
+            if self._format or first != "number" or not others:
+                roles = ["date" if self._format or first == "word" else first.replace("missing", "date")]
+                textual = self._format or set(others) != {"number"}
+                roles += [f"text {n}" for n in range(len(others))] if textual else ["hour", "minute", "second"]
             if len(names) > len(roles):
                 raise ValueError(f"--time names {len(names)} columns, but a time has at most {len(roles)} parts.")
             self.parts = dict(zip(roles, names, strict=False))
 
-    def _detect(self, table: Table, names: list[str]) -> None:
-        names = sorted(names, key=lambda name: (name not in table.labels, not is_time_name(name)))
+    def _detect(self, names: list[str]) -> None:
+        table = self._table
+        names = sorted(names, key=lambda name: (table.roles.get(name) != "labels", not is_time_name(name)))
         content = {name: _content(table.columns[name]) for name in names}
-        plain = {name: plain_name(name) for name in names if content[name] != "missing"}
 
-        def first(wanted: str, pattern: str | re.Pattern[str] = ".*") -> str | None:
-            free = (name for name in plain if content[name] == wanted and name not in self.parts.values())
-            return next((name for name in free if re.fullmatch(pattern, plain[name])), None)
+        def first(wanted: str, pattern: str | re.Pattern[str] = ".*") -> str:
+            free = (name for name in names if content[name] == wanted and name not in self.parts.values())
+            return next((name for name in free if re.fullmatch(pattern, plain_name(name))), "")
 
-        def follow(roles: tuple[str, ...]) -> None:
+        def follow(*roles: str) -> None:
             for role in roles:
-                if name := first("number", _PARTS[role]) or (role == "month" and first("word", _PARTS[role])):
-                    role = "day of year" if role == "day" and list(self.parts) == ["year"] else role
+                name = first("number", _PARTS[role][0]) or first("word", _PARTS[role][0]) * (role == "month")
+                if name and (not self.parts or content[name] == "word" or self._completes(role, name)):
                     self.parts[role] = name
-                    return follow(_NEXT_PARTS.get(role, ()))
+                    return follow(*_PARTS[role][2])
             return None
 
         dated, stamp = first("date"), first("number", _TIME)
-        if dated and (is_time_name(dated) or _varies(table.columns[dated])):
+        if dated and (is_time_name(dated) or len(table) < 3 or len(set(table.columns[dated])) > 1 or not stamp):
             self.parts["date"] = dated
-        elif stamp and from_numbers(to_numbers(table.columns[stamp], table.decimal)[0], stamp) is not None:
+        elif stamp and self._date_form(stamp):
             self.parts["number"] = stamp
         else:
-            follow(("year",))
-        if self.parts and not self._has_time_of_day(table):
-            bare = (
-                name for name in plain if plain[name] in ("time", "zeit", "hhmm") and name not in self.parts.values()
-            )
-            if clock := first("duration") or next((name for name in bare if _lacks_colons(table.columns[name])), None):
+            follow("year")
+        if (
+            self.parts
+            and "hour" not in self.parts
+            and not _has_time_of_day(table.columns[next(iter(self.parts.values()))])
+        ):
+            bare = first("number", "time|zeit|hhmm") or first("date", "time|zeit") or first("word", "time|zeit")
+            clock = first("duration") or bare * _lacks_colons(table.columns.get(bare, np.ones(0)))
+            if clock and (is_time_name(clock) or clock in table.unnamed or self._repeats()):
                 self.parts["duration"] = clock
             elif "year" not in self.parts:
-                follow(("hour",))
+                follow("hour")
         if "date" in self.parts and (zone := first("word", "tz|tz cd|time ?zone")):
             self.parts["text"] = zone
+        if list(self.parts) == ["date"] and not is_time_name(dated) and len(set(table.columns[dated])) == 1:
+            self.parts = {} if len(table) > 2 else self.parts  # such as the day of a download
         if len(self.parts) > 1 or "date" in self.parts or (self.parts and not stamp):
             return
         self.parts = {}
         if name := stamp or first("duration") or first("word", _TIME):
             # A column called "date" that cannot be read must stop the run: without it, gaps would go unseen.
             self.parts[content[name].replace("word", "date")] = name
-        elif name := first("number", _CALENDAR):
-            follow(tuple(role for role in _SECONDS if re.fullmatch(_PARTS[role], plain[name])))
-            self.parts = self.parts or {"number": name}
+        elif (name := first("number", _CALENDAR)) or ((name := first("number", _AMOUNT)) and self._in_order(name)):
+            follow(*(role for role in _SECONDS if re.fullmatch(_PARTS[role][0], plain_name(name))))
+            self.parts = self.parts if len(self.parts) > 1 else {"number": name}
         else:
-            self.parts = _unnamed_time(table, [name for name in names if content[name] == "number"])
+            self._by_content([name for name in names if content[name] == "number"])
             if self.parts and len(table.unnamed) == len(table.columns):
                 taken = ", ".join(self.parts.values())
                 self.warnings.append(f"There is no header, and {taken} looks like time. If not, pass --time none.")
 
-    def _has_time_of_day(self, table: Table) -> bool:
-        cells = table.columns[next(iter(self.parts.values()))]
-        if cells.dtype.kind == "M":
-            return bool((cells.astype("M8[D]") < cells).any())
-        timed = (match for cell in cells[:50] if (match := TIME_OF_DAY.search(str(cell))))
-        return "hour" in self.parts or any(match[0].strip("0:") for match in timed)
+    def _numbers(self, name: str) -> np.ndarray:
+        values = read_columns([self._table.columns[name]], len(self._table))[0]
+        return values[np.abs(values) < 1e100]
 
-    def narrow(self, table: Table) -> dict[str, np.ndarray]:
-        """Keep the orders of day, month and year that read the most dates, and return what each of them reads."""
-        texts = [table.columns[name] for role, name in self.parts.items() if role == "date" or role.startswith("text")]
-        if "date" not in self.parts or texts[0].dtype.kind == "M":
-            self.orders = self.orders[-1:]
-            return {self.orders[0]: texts[0].astype("M8[us]")} if "date" in self.parts else {}
-        cells = np.array([" ".join(map(_text, row)) for row in zip(*texts, strict=True)], object)
-        if self._format:
-            try:
-                dates = pd.to_datetime(cells, format=self._format, errors="coerce", utc=True)
-            except (ValueError, re.error) as error:
-                raise ValueError(f"--time has a date format that cannot be used: {error}") from None
-            return {"ymd": dates.tz_localize(None).to_numpy("M8[us]")}
-        readings = {order: to_dates(cells, order) for order in self.orders}
-        fewest = min(np.isnat(dates).sum() for dates in readings.values())
-        self.orders = [order for order, dates in readings.items() if np.isnat(dates).sum() == fewest]
-        return {order: readings[order] for order in self.orders}
+    def _repeats(self) -> bool:
+        """Tell whether the parts found so far leave many rows with the same time."""
+        stamps = set(zip(*(self._table.columns[name] for name in self.parts.values()), strict=True))
+        return len(stamps) < 0.8 * len(self._table)
 
-    def _dates(self, table: Table) -> np.ndarray:
-        readings = self.narrow(table)
-        one, *others = readings.values()
-        differ = np.flatnonzero(np.any([one.view(int) != other.view(int) for other in others], axis=0))
-        if not len(differ):
-            return one
-        name, row = self.parts["date"], differ[0]
-        styles = {order: style for style, order in ORDERS.items() if order in readings}
-        even = [order for order, dates in readings.items() if is_even(dates[~np.isnat(dates)])]
-        cell, fix = table.columns[name][row], " or ".join(f"--time '{name}:{style}'" for style in styles.values())
-        if len(even) != 1:
-            raise table.fault(row, f"the date {cell!r} can be read {' or '.join(styles.values())}. Pass {fix}.")
-        self.orders = even
-        self.warnings.append(
-            f"Dates such as {cell!r} ({table.place} {table.rows[row]}) were read {styles[even[0]]}, "
-            f"since only that spaces them evenly. To settle it, pass {fix}."
-        )
-        return readings[even[0]]
+    def _in_order(self, name: str) -> bool:
+        steps = np.diff(self._numbers(name))
+        return bool(max((steps >= 0).sum(), (steps <= 0).sum()) >= 0.9 * len(steps))
 
-    def read(self, table: Table) -> np.ndarray:
-        """Return each row's time as a number, a date or a duration. NaN or NaT stands for one that is unreadable."""
-        numeric = (role for role in self.parts if role in _PARTS or role == "number")
-        parts = {role: to_numbers(table.columns[self.parts[role]], table.decimal)[0] for role in numeric}
-        parts = {role: np.where(np.abs(numbers) < 1e100, numbers, np.nan) for role, numbers in parts.items()}
-        ones = np.ones(len(table.rows))
+    def _completes(self, role: str, name: str) -> bool:
+        """Tell whether a column that is named like the next part of the time is that, and not an observation."""
+        values = self._numbers(name)
+        named = not _AMOUNT.fullmatch(plain_name(name)) and (values % 1 == 0).all()
+        return ((values >= 0) & (values <= _PARTS[role][1])).sum() >= 0.9 * len(values) and (named or self._repeats())
+
+    def _by_content(self, names: list[str]) -> None:
+        """Find time where no name says so: a year, month and day, a date in digits, or a rising number."""
+        table = self._table
+        leading = [
+            name for name in list(table.columns)[:5] if name in names and (name in table.unnamed or len(table) > 9)
+        ]
+        ranges = {"year": (1500, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
+        for (role, (low, high)), name in zip(ranges.items(), leading[: len(names) - 1], strict=False):
+            if (self.parts and not self._repeats()) or not np.isin(self._numbers(name), range(low, high + 1)).all():
+                break
+            self.parts[role] = name
+        if len(self.parts) > 1 and not self._repeats():
+            return
+        self.parts = {}
+        for name in names if len(names) > 1 else []:
+            label, values = table.roles.get(name) == "labels", self._numbers(name)
+            steps = np.diff(values[::-1] if (np.diff(values) < 0).all() and not label else values)
+            # "T" is a temperature far more often than a time.
+            named = label or (name != "T" and _COUNTER.fullmatch(plain_name(name)))
+            # A few rows of data can rise evenly by chance, but hardly by exactly one.
+            even = len(steps) > 1 and np.isclose(steps, steps.min() if len(steps) > 8 else 1, rtol=0.02).mean() > 0.5
+            dated = name in table.unnamed or self._date_form(name) or ((values > 1500) & (values < 2200)).all()
+            if (steps > 0).all() and (named or (name in leading[:1] and even and dated)):
+                self.parts = {"number": name}
+                return
+
+    def _date_form(self, name: str) -> str:
+        """Return the format of numbers that are dates, "serial" for a spreadsheet's, or nothing for mere numbers."""
+        values, called_date = self._numbers(name), re.search("dat[eu]|yyyy|fecha", name.lower())
+        if not len(values):
+            return ""
+        step = np.median(np.abs(np.diff(values))) if len(values) > 1 else 1
+        # Seconds are counted in tenths, but days in hours and minutes.
+        in_days = np.isclose(step * np.array([12, 24, 48, 96, 144, 288, 1440]), 1, rtol=0.01).any()
+        serial = called_date or (values.min() > 20000 and (in_days or ("stamp" in name.lower() and step <= 1)))
+        if serial and 3000 < values.min() <= values.max() < 80000:
+            return "serial"
+        # Under another name, ten digits are more likely seconds since 1970.
+        forms = [
+            "%Y%m",
+            "%Y%m%d",
+            "%Y%m%d%H%M",
+            "%Y%m%d%H%M%S",
+            *(["%Y%m%d%H", "%Y%j", "%y%m%d"] if called_date else []),
+        ]
+        return next((form for form in forms if np.isnat(dates.from_digits(values, form)).mean() < 0.1), "")
+
+    def styles(self) -> list[Style]:
+        """Return the ways in which these times might be read, the most usual first."""
+        if list(self.parts) == ["number"] and not self._form:
+            return [Style(), Style(thousands=True)]
+        styles = []
+        for order in self.orders if "date" in self.parts else ["ymd"]:
+            one, other = (self.read(self._table[:20], Style(order, century)) for century in (1900, 2000))
+            short = one[one < other].astype("M8[Y]").astype(int) + 1970 if one.dtype.kind == "M" else []
+            # A record that crosses the usual limit of 1940 starts or ends in the year of its first row.
+            centuries = [1940, 1900, *(min(int(short[0]) + shift, 1940) for shift in (0, 1))] if len(short) else [1940]
+            styles += [Style(order, century) for century in dict.fromkeys(centuries)]
+        return styles
+
+    def read(self, table: Table, style: Style, before: int = 0) -> np.ndarray:
+        """Return each row's time, or NaN or NaT where it is unreadable. With no time, rows count on from `before`."""
+        if not self.parts:
+            return before + np.arange(len(table), dtype=float)
+        numeric = [role for role in self.parts if role in _PARTS or role == "number"]
+        values, spellings = read_columns([table.columns[self.parts[role]] for role in numeric], len(table))
+        if "number" in self.parts and (stored := table.columns[self.parts["number"]]).dtype == "f4":
+            values[numeric.index("number")] = dates.unrounded(stored)
+        values = with_thousands(values, np.isin(spellings, [MAYBE_POINT, MAYBE_COMMA]) & style.thousands)
+        parts = dict(zip(numeric, np.where(np.abs(values) < 1e100, values, np.nan), strict=True))
+        ones = np.ones(len(table))
         if "date" in self.parts:
-            times = self._dates(table)
-        elif "number" in parts:
-            dates = from_numbers(parts["number"], self.parts["number"], self._compact)
-            self._compact = dates is not None
-            if dates is None:
-                return parts["number"]
-            times = dates
+            times = self._dates(table, style)
+        elif self._form == "serial":
+            times = np.datetime64("1899-12-30", "us") + microseconds(np.round(parts["number"] * 86400))
+        elif self._form:
+            times = dates.from_digits(parts["number"], self._form, style.century)
         elif len(parts) == len(self.parts) == 1:
             return next(iter(parts.values()))
         elif "week" in parts:
-            in_first_week = compose(parts["year"], ones, 4 * ones)
+            in_first_week = compose(parts["year"], ones, 4 * ones, style.century)
             weekday = (in_first_week.astype("M8[D]").astype(float) + 3) % 7
             times = in_first_week + microseconds(((parts["week"] - 1) * 7 - weekday) * 86400)
         elif "year" in parts:
             month = parts.get("month", parts.get("quarter", ones) * 3 - 2)
             if "month" in parts and np.isnan(month).any():
-                month = np.fmax(month, [month_number(str(cell)) for cell in table.columns[self.parts["month"]]])
-            times = compose(parts["year"], month, parts.pop("day", ones))
+                month = np.fmax(month, [dates.month_number(str(cell)) for cell in table.columns[self.parts["month"]]])
+            times = compose(parts["year"], month, parts.pop("day", ones), style.century)
             times = times + microseconds((parts.get("day of year", ones) - 1) * 86400)
         else:
             times = microseconds(0 * ones)
         if "duration" in self.parts:
             cells = table.columns[self.parts["duration"]]
-            times = times + (cells.astype("m8[us]") if cells.dtype.kind == "m" else to_durations(cells))
+            times = times + (cells.astype("m8[us]") if cells.dtype.kind == "m" else dates.to_durations(cells))
         return times + microseconds(sum((parts[role] * _SECONDS[role] for role in parts.keys() & _SECONDS), 0 * ones))
+
+    def _dates(self, table: Table, style: Style) -> np.ndarray:
+        texts = [table.columns[name] for role, name in self.parts.items() if role == "date" or role.startswith("text")]
+        if texts[0].dtype.kind == "M":
+            return texts[0].astype("M8[us]")
+        cells = np.array([" ".join(map(_text, row)) for row in zip(*texts, strict=True)], object)
+        try:
+            return dates.by_format(cells, self._format) if self._format else dates.to_dates(cells, *style[:2])
+        except (ValueError, re.error) as error:
+            raise ValueError(f"--time has a date format that cannot be used: {error}.") from None
 
 
 def _text(cell: object) -> str:
     return f"{cell:.0f}" if isinstance(cell, float) else str(cell).strip()
 
 
+def _has_time_of_day(cells: np.ndarray) -> bool:
+    if cells.dtype.kind == "M":
+        return bool((cells.astype("M8[D]") < cells).any())
+    return any(match[0].strip("0:") for cell in cells[:50] if (match := TIME_OF_DAY.search(str(cell)[:100])))
+
+
 def _lacks_colons(cells: np.ndarray) -> bool:
     """Tell whether a column holds times of day such as 0930 or 09.30.00."""
-    texts = (cell.strip() for cell in cells[:50] if cells.dtype.kind == "O")
-    return {bool(TIME_WITHOUT_COLONS.fullmatch(text)) and text.count(".") != 1 for text in texts if text} == {True}
-
-
-def _varies(cells: np.ndarray) -> bool:
-    return len(cells) < 3 or bool((cells != cells[0]).any())
+    texts = filter(None, cells[:50] if cells.dtype.kind == "O" else [])
+    return {bool(dates.TIME_WITHOUT_COLONS.fullmatch(text)) and text.count(".") != 1 for text in texts} == {True}
 
 
 def _content(cells: np.ndarray) -> str:
@@ -238,29 +293,3 @@ def _content(cells: np.ndarray) -> str:
     kinds = ["duration" if TIME_OF_DAY.fullmatch(cell.strip()) else kind(cell) for cell in sample]
     found = max(("time", "duration", "number", "word"), key=kinds.count)
     return found.replace("time", "date") if found in kinds else "missing"
-
-
-def _unnamed_time(table: Table, names: list[str]) -> dict[str, str]:
-    """Find time by what a column holds: a counter, or a year, month and day, where no name says so."""
-    leading = [name for name in list(table.columns)[:5] if name in table.unnamed and name in names]
-    parts: dict[str, str] = {}
-    ranges = {"year": (1500, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
-    for (role, (low, high)), name in zip(ranges.items(), leading[: len(names) - 1], strict=False):
-        if not np.isin(to_numbers(table.columns[name])[0], np.arange(low, high + 1)).all():
-            break
-        parts[role] = name
-        stamps = set(zip(*(table.columns[name] for name in parts.values()), strict=True))
-        if len(parts) > 1 and len(stamps) == len(table.rows):
-            return parts
-    for name in names if len(names) > 1 else []:
-        # "T" is a temperature far more often than a time.
-        named = name in table.labels or (name != "T" and _COUNTER.fullmatch(plain_name(name)))
-        if named or (name in leading[:1] and len(table.rows) > 2):
-            steps = np.diff(to_numbers(table.columns[name], table.decimal)[0])
-            steps = steps[np.isfinite(steps)]
-            steps = -steps if (steps < 0).all() and name not in table.labels else steps
-            # A few rows of data can rise evenly by chance, but hardly by exactly one.
-            even = len(steps) and np.isclose(steps, steps.min() if len(steps) > 8 else 1).mean() > 0.5
-            if (steps > 0).all() and (named or even):
-                return {"number": name}
-    return {}
