@@ -1,12 +1,14 @@
 """The names, units and times that results are reported with."""
 
 from dataclasses import dataclass, field
+from datetime import timedelta, timezone, tzinfo
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_oem._names import distinct
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
 
@@ -43,6 +45,11 @@ class Labels:
     def of_covariance(self, name: str) -> list[str]:
         return self.states if name == "Q" else self.columns
 
+    def of_states_table(self) -> list[str]:
+        """Return the headings of the time, the means, their standard deviations and the run, all different."""
+        *values, time, run = distinct([*self.states, *(f"{name}_sd" for name in self.states), self.time_name, "run"])
+        return [time, *values, run]
+
     def index(self, time: Tensor) -> "pd.Index":
         """Return times of shape (cycles,) as they were given."""
         import pandas as pd
@@ -70,10 +77,13 @@ def encode_times(times: "pd.Index") -> tuple[Tensor, dict[str, str | None]]:
     if times.dtype.kind not in "Mm":
         return torch.tensor(np.asarray(times, dtype=float)), fields
     zone = getattr(times, "tz", None)
-    fields |= {"time_kind": "datetime" if times.dtype.kind == "M" else "timedelta", "zone": zone and str(zone)}
+    fields |= {"time_kind": "datetime" if times.dtype.kind == "M" else "timedelta", "zone": zone and _zone_name(zone)}
     return torch.tensor(times.as_unit("us").asi8), fields
 
 
-def printable(text: str) -> str:
-    """Escape the characters that a terminal, a tag or a font would act on."""
-    return "".join(letter if letter.isprintable() else letter.encode("unicode_escape").decode() for letter in text)
+def _zone_name(zone: tzinfo) -> str:
+    """Return a name by which pandas finds a zone again. `str` gives none for dateutil's, or for a named offset."""
+    if file := getattr(zone, "_filename", None):
+        return f"dateutil/{file}"
+    offset = zone.utcoffset(None)
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or str(timezone(offset or timedelta()))

@@ -132,16 +132,16 @@ class Result:
         """
         import pandas as pd
 
-        summary, names = self._estimate.summary, self._labels.states
+        summary, (time, *names, run) = self._estimate.summary, self._labels.of_states_table()
         states = States.join(self._states or [States.of(summary.last_rows, summary.last_trace)])
         runs = states.mean.shape[1:-1]
         index = self._labels.index(for_runs(states.time, runs).flatten())
         values = torch.cat([states.mean, states.variance.clamp(min=0).sqrt()], -1).reshape(len(index), -1).cpu()
-        frame = pd.DataFrame(values.numpy(), index, [*names, *(f"{name}_sd" for name in names)])
+        frame = pd.DataFrame(values.numpy(), index.rename(time), names)
         frame.attrs["units"] = dict(self._labels.units)
         if not runs:
             return frame
-        frame = frame.set_index(pd.Index([*range(runs.numel())] * len(states), name="run"), append=True).swaplevel()
+        frame = frame.set_index(pd.Index([*range(runs.numel())] * len(states), name=run), append=True).swaplevel()
         frame = frame if states.present is None else frame[for_runs(states.present, runs).flatten().cpu().numpy()]
         return frame.sort_index(level=0, sort_remaining=False, kind="stable")
 
@@ -159,20 +159,10 @@ class Result:
 
     def to_xarray(self) -> "xr.Dataset":
         """Return the states, Q, R and their errors, with names, times and units."""
-        dataset = self.states.to_xarray()
-        for name, unit in self._labels.units.items():
-            for variable in {name, f"{name}_sd"} & set(dataset):
-                dataset[variable].attrs["units"] = unit
-        for name, axis in {"Q": "state", "R": "column"}.items():
-            dataset.coords.update(dict.fromkeys([f"{axis}_i", f"{axis}_j"], self._labels.of_covariance(name)))
-            for key in (name, f"{name}_se"):
-                if (matrix := getattr(self, key)) is not None:
-                    matrix = matrix.flatten(0, -3) if matrix.ndim > 2 else matrix
-                    dataset[f"{key}_" if key in dataset else key] = (
-                        ["run", f"{axis}_i", f"{axis}_j"][-matrix.ndim :],
-                        matrix.cpu().numpy(),
-                    )
-        return dataset.assign_attrs(step=self._labels.step or "1 row")
+        from torch_oem.output.dataset import as_dataset
+
+        matrices = {name: getattr(self, name) for name in ("Q", "Q_se", "R", "R_se")}
+        return as_dataset(self.states, matrices, self._labels)
 
     def plot(self) -> "Figure":
         """Return the report: the estimates' paths, heat maps, the state with its interval, and innovation checks."""

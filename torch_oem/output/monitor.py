@@ -14,10 +14,11 @@ from torch import Tensor
 
 from torch_oem._checks import as_numbers
 from torch_oem._files import Journal
+from torch_oem._names import printable
 from torch_oem._status import raise_on_failure
 from torch_oem.data.series import Trace
 from torch_oem.data.state import Cycle
-from torch_oem.labels import Labels, printable
+from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
 from torch_oem.optim import OnlineEM
 from torch_oem.output.tables import is_logged

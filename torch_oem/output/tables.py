@@ -2,11 +2,13 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
+from torch_oem._names import printable
 from torch_oem.data.series import Rows, Trace, for_runs
 from torch_oem.labels import Labels
 from torch_oem.passes.summary import Outliers
@@ -24,8 +26,7 @@ def header(names: Sequence[str]) -> bytes:
 
 
 def states_header(labels: Labels, runs: torch.Size) -> bytes:
-    deviations = [f"{name}_sd" for name in labels.states]
-    return header([labels.time_name, *labels.states, *deviations, *(["run"] if runs else [])])
+    return header(labels.of_states_table()[: None if runs else -1])
 
 
 def states(labels: Labels, rows: Rows, trace: Trace) -> bytes:
@@ -69,11 +70,12 @@ def _run_names(labels: Labels, runs: torch.Size) -> list[str]:
 
 
 def _as_text(cell: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
+    """Keep a spreadsheet from running a name as a formula, and a terminal from obeying it."""
+    cell = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda control: printable(control[0]), cell)
+    return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith("\t") else cell
 
 
 def _lines(rows: Iterable[Iterable[object]]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
+    return text.getvalue().encode(errors="backslashreplace")

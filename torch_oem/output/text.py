@@ -6,8 +6,8 @@ import textwrap
 from torch import Tensor
 
 from torch_oem._linalg import diagonal, outer
+from torch_oem._names import printable
 from torch_oem.fitting.estimate import PROCEDURES
-from torch_oem.labels import printable
 from torch_oem.output.report import Report, over_runs
 
 LONGEST_TABLE, LARGEST_PRINTED_MATRIX = 12, 8

@@ -92,6 +92,8 @@ def _times(time: Tensor, labels: Labels, shown: slice) -> tuple[np.ndarray, str]
         return index.total_seconds().to_numpy(), f"{name} [s]"
     if labels.time_kind == "datetime":
         name = " to ".join(text.replace("T", " ") for text in labels.spell(time[shown][[0, -1]]))
+        if not 1000 < index.year.min() <= index.year.max() < 9000:  # matplotlib's dates end at the years 1 and 9999
+            return (index.year + (index.day_of_year - 1 + index.hour / 24) / 366).to_numpy(), name
     return (index.tz_localize(None) if labels.zone else index).to_numpy(), name
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from torch import Tensor
 
-from torch_oem.labels import printable
+from torch_oem._names import printable
 
 INK, GREY, FAINT, ALERT = "#222222", "#666666", "#bbbbbb", "#b3261e"
 COLOURS = {"Q": "#0072b2", "R": "#d55e00", "state": "#00795a"}
