@@ -4,9 +4,11 @@ import sys
 
 import cycles
 import estimation
+import reading
 import startup
 
 if __name__ == "__main__":
     cycles.main()
     estimation.main(*sys.argv[1:])
     startup.main()
+    reading.main()
