@@ -210,6 +210,10 @@ def test_one_wrong_date_is_refused_by_its_line(reading, row, year):
         reading(lines("date,x", changed(ISO, row, f"{year}{ISO[row][4:]}"), WALK))
 
 
+def test_a_last_row_years_after_the_rest_can_be_vouched_for(reading):
+    assert reading(lines("date,x", changed(ISO, N - 1, "2032-01-01"), WALK), time="date").times[-1].year == 2032
+
+
 def test_a_row_that_came_late_is_put_in_its_place(reading):
     content = lines("date,x", ISO, WALK)
     content.insert(40, content.pop(10))
@@ -307,3 +311,12 @@ def test_a_clock_of_the_first_release_goes_on(saved):
     clock |= {"last_row": 0, "date_order": "dmy"}
     record = read(saved("date,a\n02/02/2024,3\n04/02/2024,4\n"), clock=clock)
     assert_array_equal(record.values[:, 0], [3, nan, 4])
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "last", "columns"),
+    [("godina,x", range(1950, 1950 + N), N - 3, '["godina", "x"]'), (",x", MONTHS.strftime("%Y%m"), 199410, '["x"]')],
+)
+def test_a_resume_keeps_the_time_that_the_first_release_saw(saved, header, times, last, columns):
+    clock = {"kind": "numbers", "step": 1.0, "last": float(last), "columns": columns, "last_row": 0}
+    assert_array_equal(read(saved("".join(lines(header, times, WALK))), clock=clock).values[:, -1], WALK[-2:])

@@ -121,7 +121,7 @@ def test_a_note_far_from_a_table_adds_no_rows(tmp_path, cell):
         (lambda: gzip.compress(b"1," * 5_000_000), "Line 1 is longer than the limit"),
         (lambda: ("1.5," * 99_999 + "2\n") * 3, "100,000 fields, above the limit of 50,000"),
         (lambda: 'a\n"1\n' + "2\n" * 1000, "Line 2 opens a quote"),
-        (lambda: "#\n" * 100_000 + "1\n", "only comments as far as line 10,000"),
+        (lambda: "#\n" * 100_000 + "1\n", "only comments up to line 10,000"),
     ],
 )
 def test_text_past_a_limit_is_refused(saved, content, message):

@@ -37,18 +37,19 @@ class Assembler:
             self.warnings["order"] = f"The rows were sorted by time; {first} is the first that was out of order."
         return Rows(*(part[np.argsort(rows.times, kind="stable")] for part in rows))
 
-    def _refuse(self, rows: Rows, mistyped: np.ndarray) -> None:
+    def _refuse(self, rows: Rows, mistyped: np.ndarray, way_out: str = "sort the rows if it is right") -> None:
         for time, row in zip(rows.times[mistyped], rows.rows[mistyped], strict=True):
             problem = f"the time {shown(time)} is far from those of the {self._place}s around it"
-            raise RowError(f"{self._place.capitalize()} {row}: {problem}. Correct it, or delete it.", row)
+            raise RowError(f"{self._place.capitalize()} {row}: {problem}. Correct it, or {way_out}.", row)
 
     def assemble(self, rows: Rows, reading: Reading) -> Record:
         survey, clock, width = reading.survey, self._clock, len(reading.columns)
         table, time = survey.sample, survey.time
         if rows.times.dtype.kind == "M" and (np.diff(to_ticks(rows.times)) < 0).any():
             self._refuse(rows, stray_rows(rows.times))  # in a pipe, whose rows can no longer be sorted
-        if not survey.earlier:
-            self._refuse(rows, stray_ends(rows.times, reading.course, clock.state["last"]))
+        if not survey.earlier and not survey.options["time"]:
+            ends = stray_ends(rows.times, reading.course, clock.state["last"])
+            self._refuse(rows, ends, f"pass --time '{','.join(time.columns)}' if it is right")
         zone = table.zone if rows.times.dtype.kind == "M" else None
         if zone:
             local = pd.DatetimeIndex(rows.times, tz="UTC").tz_convert(zone).tz_localize(None)

@@ -155,7 +155,7 @@ class Columns:
 
 
 def _follows(values: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Tell which columns are the time again: in some unit, from any origin, as a year with a fraction, or a part of it."""
+    """Tell which columns repeat the time: in some unit from any origin, as a decimal year, or as one of its parts."""
     timed = ~np.isnan(times)
     ticks, values = to_ticks(times[timed]), np.where(np.abs(values) < 1e30, values, np.nan)[:, timed]
     if len(ticks) < 5:

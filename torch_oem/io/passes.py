@@ -62,7 +62,8 @@ class Pipe:
 
     def _up_to_change(self, table: Table, given: Reading) -> Iterator[tuple[Table, Reading]]:
         end = bisect(range(1, len(table)), False, key=lambda n: bool(_change(given, self._with(table[:n], given))))
-        yield table[:end], self._with(table[:end], given)
+        if not (reading := self._with(table[:end], given)).obstacle():
+            yield table[:end], reading
         change = _change(given, self._with(table[: end + 1], given))
         raise table.fault(end, f"this row overturns what was assumed for the rows before it: {change}.")
 

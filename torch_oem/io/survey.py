@@ -1,6 +1,7 @@
 """Totals over a table's rows, in constant memory, from which its reading is decided."""
 
 import copy
+import json
 import re
 from typing import Any
 
@@ -29,8 +30,10 @@ class Survey:
         self.asked = [column for name in options["columns"] for column in sample.find_all(name, "--columns")]
         if len(set(self.asked)) < len(self.asked):
             raise ValueError("--columns names a column twice. Name each once.")
-        self.time = TimeColumns(sample, options["time"], set(self.asked))
-        if not self.asked and options["time"] is None:
+        # A resumed source keeps its time as it was read before.
+        taken = {*self.asked, *json.loads(self.earlier.get("columns", "[]"))}
+        self.time = TimeColumns(sample, options["time"], taken, dated=self.earlier.get("kind") != "numbers")
+        if not taken and options["time"] is None:
             _refuse_time_across(sample, self.time)
         styles = self.time.styles()
         styles = [style for style in styles if style.order == self.earlier.get("date_order")] or styles

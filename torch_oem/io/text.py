@@ -34,7 +34,7 @@ def text_tables(batches: Iterator[list[Line]], would_wait: Callable[[], bool], d
             raise ValueError(
                 f"No rows of numbers were found up to line {len(lines):,}. Give a table with one row per time."
                 if content
-                else f"There are no data: the input is empty, or holds only comments as far as line {len(lines) or 1:,}."
+                else f"There are no data: the input is empty, or has only comments up to line {len(lines) or 1:,}."
             )
     separator, header = found
     header.separator = separator

@@ -56,7 +56,8 @@ def is_time_name(name: str) -> bool:
 class TimeColumns:
     """Finds a table's time from its first rows, and then reads it in any block."""
 
-    def __init__(self, table: Table, option: str | None, taken: set[str]) -> None:
+    def __init__(self, table: Table, option: str | None, taken: set[str], dated: bool) -> None:
+        """Columns in `taken` are observations. Without `dated`, a number such as 202401 is no date."""
         self.parts: dict[str, str] = {}  # the column that plays each role
         self.orders, self.warnings = list(ORDERS.values()), list[str]()
         self._table, self._format = table, ""
@@ -68,7 +69,7 @@ class TimeColumns:
         self.columns = list(self.parts.values())
         self.name = self.columns[0] if len(self.columns) == 1 and self.columns[0] not in table.unnamed else "time"
         self.example = str(table.columns[self.columns[0]][0]) if self.columns else ""
-        self._form = self._date_form(self.parts["number"]) if "number" in self.parts else ""
+        self._form = self._date_form(self.parts["number"]) if dated and "number" in self.parts else ""
 
     def _obey(self, option: str) -> None:
         table = self._table
