@@ -57,6 +57,7 @@ def test_a_counter_or_the_time_again_is_left_out(reading, other, reason):
 
 def test_a_steady_rise_is_an_observation(reading):
     assert reading(lines("date,x,odometer", ISO, WALK, WALK.cumsum().round())).columns == ["x", "odometer"]
+    assert reading(lines("date,x,n", ISO, WALK, range(N)), width=2).columns == ["x", "n"]
     assert reading(lines("date,total", ISO, range(N))).columns == ["total"]
 
 
@@ -162,7 +163,9 @@ def test_a_mark_that_the_file_settles(reading, content, values):
     assert_array_equal(reading([content]).values, values)
 
 
-@pytest.mark.parametrize(("last", "kept"), [("10", 0), ("1", 0), ("1004.38", 1), ("1004.3", 1), ("2004.38", 1)])
+@pytest.mark.parametrize(
+    ("last", "kept"), [("10", 0), ("1", 0), ("1004.38", 1), ("1004.3", 1), ("2004.38", 1), ("0", 1)]
+)
 def test_a_last_line_without_its_end_is_left_out_only_if_it_was_cut(reading, last, kept):
     record = reading([*lines("t,x", range(N), (WALK + 990).round(2)), f"{N},{last}"])
     assert record.rows == N + kept

@@ -139,6 +139,12 @@ def test_a_netcdf_file_that_declares_more_than_it_holds_is_refused(tmp_path, len
         read(tmp_path / "a.nc")
 
 
+def test_data_far_below_a_table_are_not_dropped(tmp_path):
+    path = workbook(tmp_path / "book.xlsx", one=[["a"], [1.5], *[[]] * 10_001, [2.5]])
+    with pytest.raises(ValueError, match="row 10004 comes after more than the limit"):
+        read(path)
+
+
 def test_equal_names_are_numbered(saved):
     columns = read(saved("a," * 4999 + "a_2\n" + "1.5," * 4999 + "1\n")).columns
     assert (len(set(columns)), columns[:2], columns[-2:]) == (5000, ["a", "a_2"], ["a_4999", "a_2_2"])

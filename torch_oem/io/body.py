@@ -46,10 +46,7 @@ def tables(header: Header, batches: Iterable[list[Row]], place: str) -> Iterator
                 if not row or (first and _is_aside(row, header, after_aside=bool(waiting))):
                     waiting.append((number, row))
                     if len(waiting) > MAX_SKIPPED_STEPS:
-                        yield table(kept)
-                        raise ValueError(
-                            f"More than the limit of {MAX_SKIPPED_STEPS:,} {place}s in a row have no data."
-                        )
+                        raise ValueError(f"Over the limit of {MAX_SKIPPED_STEPS:,} {place}s in a row have no data.")
                     continue
             if waiting and first and _starts_table(waiting, row, first, header):
                 start = next(number for number, cells in waiting if any(cells))
@@ -68,10 +65,8 @@ def tables(header: Header, batches: Iterable[list[Row]], place: str) -> Iterator
             first, previous = first or row, row
             kept.append((number, row))
         yield table(kept)
-    # An empty line at the end is no cycle, and nor is a row of separators that sets a footnote apart.
-    filled = [(number, row) for number, row in waiting if row]
-    if waiting:
-        yield table(_cycles_among(filled, header, place))
+    if waiting:  # an empty line at the end is no cycle
+        yield table(_cycles_among([(number, row) for number, row in waiting if row], header, place))
 
 
 def _is_aside(row: list[str], header: Header, after_aside: bool) -> bool:
@@ -97,10 +92,9 @@ def _cycles_among(waiting: list[Row], header: Header, place: str) -> list[Row]:
 
 
 def _note(warnings: list[str], place: str, row: Row) -> None:
+    number, lead = row[0], next(filter(None, row[1]))
     if len(warnings) < 5:
-        warnings.append(
-            f"{place.capitalize()} {row[0]} starts with {next(filter(None, row[1]))[:40]!r} and was left out."
-        )
+        warnings.append(f"{place.capitalize()} {number} starts with {lead[:40]!r} and was left out.")
 
 
 def _starts_table(waiting: list[Row], row: list[str], first: list[str], header: Header) -> bool:
@@ -109,11 +103,8 @@ def _starts_table(waiting: list[Row], row: list[str], first: list[str], header: 
     if not filled or (len(waiting) == 1 and (filled[0] in header.above or len(set(filled[0])) == 1)):
         return False
     *titles, names = filled
-    if (
-        len(set(names)) == len(names) == len(row) > 1
-        and {*map(kind, names[1:])} == {"word"}
-        and names not in header.above
-    ):
+    worded = {*map(kind, names[1:])} == {"word"} and names not in header.above
+    if worded and len(set(names)) == len(names) == len(row):
         # A note with a comma in it has blanks, and no title above it.
         set_apart = len(waiting) > len(filled) and (titles or " " not in "".join(names))
         if set_apart or len(row) != header.width or set(names) & set(header.names):
@@ -121,12 +112,8 @@ def _starts_table(waiting: list[Row], row: list[str], first: list[str], header: 
     # Under the same names, or none, it shows in the times: they start again, or are spelled in another way.
     now, then = row[0], first[0]
     shorter = now.isdecimal() and then.isdecimal() and len(then) - len(now) > 1 and len(now) >= 4
-    again = now == then and len(now) >= 4
-    return (
-        len(waiting) > 1
-        and header.kinds[0] != "word"
-        and (shorter or again or {kind(now), kind(then)} == {"number", "time"})
-    )
+    again = now == then and (kind(now) == "time" or (now.isdecimal() and len(now) >= 4))
+    return len(waiting) > 1 and (shorter or again or {kind(now), kind(then)} == {"number", "time"})
 
 
 def _misfit(row: list[str], previous: list[str], header: Header) -> str:

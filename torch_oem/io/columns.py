@@ -26,7 +26,7 @@ class Columns:
     """Totals over the rows so far, in constant memory, and what follows from them. Arrays lead with the columns."""
 
     def __init__(self, sample: Table, names: list[str], options: dict[str, Any]) -> None:
-        self.sample, self.names = sample, names
+        self.sample, self.names, self._width = sample, names, options["width"]
         self._decimal = options["decimal"] or (options["clock"] or {}).get("decimal")
         self._given = given_codes(options["missing"], sample)
         self.finds_codes = "none" not in self._given[""]
@@ -105,61 +105,50 @@ class Columns:
         numbers, strange = self.counts[:, :MISSING].sum(1), self.counts[:, WORD:].sum(1)
         low, high = (self._extremes["."].values[end, :, 0] * sign for end, sign in enumerate([1, -1]))
         different = np.count_nonzero(self._extremes["."].counts[0], 1)
-        steps = np.diff(values)
-        counts_rows = np.maximum((steps == 1).sum(1), (steps == -1).sum(1)) > 0.9 * steps.shape[1]
-        is_time = _follows(values, times) if times is not None and len(times) > 4 else np.zeros(len(values), bool)
-        leading, nameless = next(iter(sample.columns)), len(sample.unnamed) == len(sample.columns)
-        stated, inferred = {}, {}
-        for i, name in enumerate(self.names):
-            column, plain, whole = sample.columns[name], plain_name(name), numbers[i] and not self._fractional[i]
-            # A word that keeps coming among many numbers is some logger's way to say that a value is missing.
-            logged = numbers[i] > self.counts[i, WITH_DIGITS] and (
-                different[i] > 9 or len(set(column[np.isnan(values[i])])) < 3
-            )
-            padded = numbers[i] > 1 and low[i] == high[i] and re.fullmatch(r"0\d*[1-9]\d*", str(column[0]))
-            if name in sample.roles:
-                stated[name] = sample.roles[name]
-            elif is_time_name(name) or column.dtype.kind in "mM":
-                stated[name] = "time"
-            elif strange[i] > numbers[i] and not logged:
-                stated[name] = "text"
-            elif not self._fractional[i] and (column.dtype.kind == "b" or _FLAG.fullmatch(plain)):
-                stated[name] = "flags"
-            elif whole and (
-                padded or _IDENTIFIER.fullmatch(plain) or (name == leading and name in sample.unnamed and not nameless)
-            ):
-                stated[name] = "identifier"
-            elif not numbers[i]:
-                stated[name] = "empty"
-            elif (
-                whole
-                and counts_rows[i]
-                and (len(column) > 9 or (name == leading and len(column) > 2 and low[i] < 2 and times is not None))
-            ):
-                inferred[name] = "row counter"
-            elif is_time[i]:
-                inferred[name] = "time"
-            elif (
-                whole
-                and name in sample.unnamed
-                and len(column) > 9
-                and low[i] >= 0
-                and high[i] == 1
-                and times is not None
-            ):
-                inferred[name] = "flags"
-        # What only looks like no observation is one after all, if there is no other.
-        return (
-            dict.fromkeys(self.names, "") | stated | (inferred if len(stated) + len(inferred) < len(self.names) else {})
+        whole, leading, nameless = (
+            ~self._fractional,
+            next(iter(sample.columns)),
+            len(sample.unnamed) == len(sample.columns),
         )
 
+        def stated(i: int, name: str) -> str:
+            column, plain = sample.columns[name], plain_name(name)
+            if is_time_name(name) or column.dtype.kind in "mM":
+                return "time"
+            if strange[i] > numbers[i]:
+                # A word that keeps coming among numbers is some logger's way to say that a value is missing.
+                logged = different[i] > 9 or len(set(column[np.isnan(values[i])])) < 3
+                if not logged or numbers[i] <= self.counts[i, WITH_DIGITS]:
+                    return "text"
+            if whole[i] and (column.dtype.kind == "b" or _FLAG.fullmatch(plain)):
+                return "flags"
+            if not numbers[i]:
+                return "empty"
+            padded = numbers[i] > 1 and low[i] == high[i] and re.fullmatch(r"0\d*[1-9]\d*", str(column[0]))
+            index = name == leading and name in sample.unnamed and not nameless
+            return "identifier" if whole[i] and (padded or index or _IDENTIFIER.fullmatch(plain)) else ""
 
-def _follows(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        roles = {name: sample.roles.get(name) or stated(i, name) for i, name in enumerate(self.names)}
+        steps, timed, many = np.diff(values), times is not None, len(sample) > 9
+        by_one = whole & (np.maximum((steps == 1).sum(1), (steps == -1).sum(1)) > 0.9 * steps.shape[1])
+        numbering = (np.array(self.names) == leading) & (low < 2) & (timed and len(sample) > 2)
+        unnamed = np.array([name in sample.unnamed for name in self.names], bool)
+        signs = [
+            by_one & (many | numbering),
+            _follows(values, times),
+            whole & unnamed & (low >= 0) & (high == 1) & (timed and many),
+        ]
+        looks = dict(zip(self.names, np.select(signs, ["row counter", "time", "flags"], "").tolist(), strict=True))
+        # What only looks like no observation is one after all if there is no other, or if the model counts on it.
+        free = [name for name, role in roles.items() if not role]
+        return roles if len(free) == self._width or all(map(looks.get, free)) else roles | {n: looks[n] for n in free}
+
+
+def _follows(values: np.ndarray, times: np.ndarray | None) -> np.ndarray:
     """Tell which columns repeat the time: in some unit from any origin, as a decimal year, or as one of its parts."""
-    timed = ~np.isnan(times)
-    ticks, values = to_ticks(times[timed]), np.where(np.abs(values) < 1e30, values, np.nan)[:, timed]
-    if len(ticks) < 5:
+    if times is None or (timed := ~np.isnan(times)).sum() < 5:
         return np.zeros(len(values), bool)
+    ticks, values = to_ticks(times[timed]), np.where(np.abs(values) < 1e30, values, np.nan)[:, timed]
     quarter_step = np.median(np.abs(np.diff(ticks))) / 4
     units = [1e-3, 1 / 60, 1, 60, 1e3] if times.dtype.kind == "f" else [1e-3, 1, 1e3, 1e6, 60e6, 3600e6, DAY, 7 * DAY]
     follows = np.any([np.ptp(values * unit - ticks, axis=1) < quarter_step for unit in units], 0)

@@ -120,12 +120,10 @@ def _name_columns(
     first = rows[header.start]
     row_names = [row[:1] for row in rows[header.start :][:3]] == [["1"], ["2"], ["3"]]
     least = used if row_names else needed or used
-    if (
-        len(plain) > 1
-        and len(plain[-1]) < least <= len(plain[-2]) <= header.width
-        and not any(map(is_datum, plain[-2]))
-    ):
-        plain[-1] = [""] * least if needed else plain[-1] + [""] * (least - len(plain[-1]))  # a short line of units
+    short_units = len(plain) > 1 and len(plain[-1]) < least <= len(plain[-2]) <= header.width
+    if short_units and not any(map(_NUMERIC.search, plain[-1] + plain[-2])):
+        # Between blanks, nothing says which columns they belong to.
+        plain[-1] = [""] * least if needed else plain[-1] + [""] * (least - len(plain[-1]))
     lines = plain if any(len(row) >= least - 1 for row in plain[-1:]) else [rows[i] for i in above]
 
     def fits(row: list[str]) -> bool:

@@ -12,7 +12,7 @@ from torch_oem._names import distinct
 from torch_oem.io.table import Table
 from torch_oem.io.times import is_time_name
 
-MAX_VALUES = 250_000_000
+MAX_VALUES, MAX_VARIABLES = 250_000_000, 1_000_000
 
 
 def check_size(values: int, fix: str, limit: int = MAX_VALUES) -> None:
@@ -71,6 +71,7 @@ def array_table(array: np.ndarray) -> Table:
             f"The array is {array.dtype} of shape {array.shape}. Save real numbers of shape (times, variables)."
         )
     check_size(array.size, "Split the record.")
+    check_size(array[:1].size, "That is for one time. Put time along the first axis.", MAX_VARIABLES)
     columns = [array[name] for name in array.dtype.names] if array.dtype.names else np.atleast_2d(array.T)
     names = array.dtype.names or distinct([""] * len(columns))
     cells = (np.array(c) if c.dtype.kind in "fiumM" else c.astype(str).astype(object) for c in columns)
@@ -90,7 +91,9 @@ def xarray_table(
         asked = [str(name).casefold() for name in options["columns"] + options["inputs"]]
         small = {name for name, variable in variables.items() if variable.size == dataset.sizes[along]}
         variables = {n: v for n, v in variables.items() if n in small or any(a.startswith(n.casefold()) for a in asked)}
-    check_size(sum(v.size for v in variables.values()), "Choose variables with --columns, or cut out a region.", limit)
+    size, fix = sum(v.size for v in variables.values()), "Choose variables with --columns, or cut out a region."
+    check_size(size, fix, limit)
+    check_size(size // max(dataset.sizes[along], 1), f"That is for one time. {fix}", MAX_VARIABLES)
 
     coordinates = {str(name): value for name, value in dataset.coords.items() if value.dims == (along,)}
     table = frame_table(pd.DataFrame({name: value.to_index() for name, value in coordinates.items()}))

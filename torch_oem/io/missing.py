@@ -73,9 +73,8 @@ class Extremes:
     def codes(self, lone: bool = False) -> dict[int, list[float]]:
         """Return the codes of the columns that have any. With `lone`, a value need not be repeated to count."""
         suspect = is_usual_code(self.values[..., 0]) | (self.counts[..., 0] + lone > 1)
-        found = {
-            i: _codes(self.values[:, i], self.counts[:, i] + lone) for i in np.flatnonzero(suspect.any(0)).tolist()
-        }
+        columns = np.flatnonzero(suspect.any(0)).tolist()
+        found = {i: _codes(self.values[:, i], self.counts[:, i] + lone) for i in columns}
         return {column: codes for column, codes in found.items() if codes}
 
 
@@ -87,13 +86,14 @@ def _codes(ends: np.ndarray, counts: np.ndarray) -> list[float]:
     def is_apart(end: int, inside: int, extent: float, rest: int) -> bool:
         gap, count, common = ends[end, inside] - ends[end, inside - 1], counts[end, inside - 1], usual[end, inside - 1]
         if rest < _CONTINUOUS:  # a few values say little about a column's range, and may be its levels
-            return rest > 1 and common and (count > 1 or low[0] < 0 == end) and gap > 10 * extent
+            return rest > 1 and common and (count > 1 or (end == 0 and low[0] < 0)) and gap > 10 * extent
         return gap > extent * (1 if count + common > 2 else 3)
 
     lows, highs = 0, 0
     for i, j in product(*(range(count + 1) for count in suspects)):
+        extent, rest = -high[j] - low[i], different - i - j
         if i + j > lows + highs and all(
-            is_apart(e, n, -high[j] - low[i], different - i - j) for e, n in enumerate([i, j]) if n
+            is_apart(end, count, extent, rest) for end, count in enumerate([i, j]) if count
         ):
             lows, highs = i, j
     if different - lows - highs > _CONTINUOUS and lows < suspects[0] and low[lows] < 0 <= low[lows + 1]:

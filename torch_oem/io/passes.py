@@ -82,10 +82,8 @@ class Pipe:
                 logging.getLogger("torch_oem").warning("Waiting for rows that settle this: %s", printable(obstacle))
             return True
         # A value may be the first of a code, a word may stand for a value, and an interval may be no usual step.
-        doubtful = survey.columns.codes(lone=True) not in (
-            reading.codes,
-            given and given.survey.columns.codes(lone=True),
-        )
+        known = [reading.codes, given.survey.columns.codes(lone=True) if given else {}]
+        doubtful = survey.columns.finds_codes and survey.columns.codes(lone=True) not in known
         doubtful |= survey.count < 3 and "text" in reading.left_out.values()
         if handed_on < 2 and survey.time.columns and 1 < survey.count < 20:
             doubtful |= survey.count == 2 or len(set(np.diff(to_ticks(reading.times)))) > 1
@@ -96,9 +94,8 @@ def _change(old: Reading, new: Reading) -> str:
     """Say what a later reading changes in the rows of an earlier one, or return nothing."""
     if changed := set(old.columns) ^ set(new.columns):
         return f"the role of column {min(changed)}. Pass --columns"
-    if old.survey.time.parts != new.survey.time.parts or (
-        old.course.checksum != old.survey.courses.get(new.style, old.course._replace(checksum=-1)).checksum
-    ):
+    again = old.survey.courses.get(new.style)
+    if old.survey.time.parts != new.survey.time.parts or not again or again.checksum != old.course.checksum:
         return "the reading of their times. Pass --time"
     if max(_step(old) / _step(new), _step(new) / _step(old)) > 1.4:
         return "the usual step. Pass --step"

@@ -18,6 +18,7 @@ OPENING_SECONDS = 2.0
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "utf_16_le", "utf_16_be"]  # in order of preference
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
 _CLOSED_QUOTE = re.compile(r'(?:^|(?<=[,;\t|])) *"(?:[^"]|"")*+"')
+_UNCLOSED = "opens a quote that is never closed"
 
 Line = tuple[int, str]  # its number, and its text with the line end if it has one
 
@@ -105,23 +106,30 @@ def numbered_lines(texts: Iterable[str]) -> Iterator[list[Line]]:
         batch, problem = [], ""
         for line in lines:
             number += 1
-            if problem := _damage(line) or "opens a quote that is never closed" * (len(quoted) > MAX_QUOTED_LINES):
-                break
             line = "\n".join([*quoted, line.strip("\0")]) if quoted or "\0" in line else line
-            if (quoted or line.count('"') % 2) and line[0] != "#" and _OPEN_QUOTE.search(_CLOSED_QUOTE.sub("", line)):
+            if problem := _damage(line) or _UNCLOSED * (len(quoted) > MAX_QUOTED_LINES):
+                break
+            if (quoted or line.count('"') % 2) and _opens_quote(line):
                 quoted = line.split("\n")
             else:
                 batch.append((number - len(quoted), line + "\n"))
                 quoted = []
         yield batch
-        if problem or (problem := _damage(rest)):
-            start = number + (len(batch) == len(lines)) - len(quoted)
-            raise RowError(f"Line {start} {problem}. Correct it, or delete it.", start)
-    if quoted and _OPEN_QUOTE.search(_CLOSED_QUOTE.sub("", "\n".join([*quoted, rest]))):
-        start = number + 1 - len(quoted)
-        raise RowError(f"Line {start} opens a quote that is never closed. Correct it, or delete it.", start)
-    if rest.strip("\0"):
-        yield [(number + 1 - len(quoted), "\n".join([*quoted, rest.strip("\0")]))]
+        if problem or _damage(rest):
+            raise _fault(number + (not problem) - len(quoted), problem or _damage(rest))
+    last = "\n".join([*quoted, rest.strip("\0")])
+    if quoted and _opens_quote(last):
+        raise _fault(number + 1 - len(quoted), _UNCLOSED)
+    if last:
+        yield [(number + 1 - len(quoted), last)]
+
+
+def _opens_quote(line: str) -> bool:
+    return line[0] != "#" and bool(_OPEN_QUOTE.search(_CLOSED_QUOTE.sub("", line)))
+
+
+def _fault(number: int, problem: str) -> RowError:
+    return RowError(f"Line {number} {problem}. Correct it, or delete it.", number)
 
 
 def _damage(line: str) -> str:

@@ -30,10 +30,12 @@ class Survey:
         self.asked = [column for name in options["columns"] for column in sample.find_all(name, "--columns")]
         if len(set(self.asked)) < len(self.asked):
             raise ValueError("--columns names a column twice. Name each once.")
-        # A resumed source keeps its time as it was read before.
-        taken = {*self.asked, *json.loads(self.earlier.get("columns", "[]"))}
-        self.time = TimeColumns(sample, options["time"], taken, dated=self.earlier.get("kind") != "numbers")
-        if not taken and options["time"] is None:
+        # A resumed source keeps its time as it was read before: numbers stay numbers, and observations stay so.
+        dated = self.earlier.get("kind") != "numbers"
+        self.time = TimeColumns(sample, options["time"], set(self.asked), dated)
+        if set(self.time.columns) & set(json.loads(self.earlier.get("columns", "[]"))):
+            self.time = TimeColumns(sample, "none", set(), dated)
+        if not (self.asked or self.earlier or options["time"]):
             _refuse_time_across(sample, self.time)
         styles = self.time.styles()
         styles = [style for style in styles if style.order == self.earlier.get("date_order")] or styles

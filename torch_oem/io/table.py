@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -70,6 +72,21 @@ class Table:
     def fault(self, index: int, problem: str) -> RowError:
         """Return the error for the row at this position."""
         return RowError(f"{self.place.capitalize()} {self.rows[index]}: {problem}", self.rows[index])
+
+
+@contextmanager
+def reading_as(what: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into one message."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except ImportError as error:
+        fix = f"pip install {'pyarrow' if 'Parquet' in what else error.name}"
+        raise ValueError(f"Reading {what} needs another package: {fix}") from None
+    except Exception as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"This cannot be read as {what} ({cause}). Save it again, or as CSV.") from None
 
 
 def check_width(columns: int) -> None:

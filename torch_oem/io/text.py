@@ -96,9 +96,7 @@ def _sniff(lines: list[str], decimal: str | None, final: bool) -> tuple[str, Hea
     found = {separator: header for separator in best if (header := _locate(bare, comments, separator))}
     if not found:
         return None
-    separator = max(
-        found, key=lambda one: (bool(found[one].names), found[one].width > 1, decimal == "." and one == ",")
-    )
+    separator = max(found, key=lambda one: (bool(found[one].names), found[one].width > 1))
     header = found[separator]
     if separator == "," and not header.names and header.width == 2 and "\t" in found and decimal != ".":
         # 12,5 is one number or two. Two, if the first rises evenly as a time does.
@@ -180,7 +178,7 @@ def _rows(
             if (
                 row
                 and line[-1] != "\n"
-                and (len(row) < len(header.kinds) - header.optional or _is_cut(row[-1], recent))
+                and ({"number", "time"} & {*header.kinds[len(row) :]} or _is_cut(row[-1], recent))
             ):
                 header.warnings.append(f"Line {number}, the last, is unfinished and was left out: {line[-60:]!r}.")
                 continue
@@ -199,6 +197,5 @@ def _is_cut(cell: str, above: Iterable[str]) -> bool:
     value, low, high = read_cell(cell.strip('"'))[0], min(numbers.values()), max(numbers.values())
     # Losing a digit before the decimal mark, or an exponent, changes a number tenfold.
     margin = max(2 * (high - low), min(abs(low), abs(high)) / 2)
-    return not low - margin <= value <= high + margin and (
-        abs(value) < abs(low) or value != value or "e" in min(numbers)
-    )
+    possible = value != value or 0 < value / (low or 1) < 1 or "e" in min(numbers).lower()
+    return possible and not low - margin <= value <= high + margin

@@ -114,11 +114,8 @@ class TimeColumns:
             self.parts["number"] = stamp
         else:
             follow("year")
-        if (
-            self.parts
-            and "hour" not in self.parts
-            and not _has_time_of_day(table.columns[next(iter(self.parts.values()))])
-        ):
+        day = next(iter(self.parts.values()), "")
+        if day and "hour" not in self.parts and not _has_time_of_day(table.columns[day]):
             bare = first("number", "time|zeit|hhmm") or first("date", "time|zeit") or first("word", "time|zeit")
             clock = first("duration") or bare * _lacks_colons(table.columns.get(bare, np.ones(0)))
             if clock and (is_time_name(clock) or clock in table.unnamed or self._repeats()):
@@ -166,9 +163,7 @@ class TimeColumns:
     def _by_content(self, names: list[str]) -> None:
         """Find time where no name says so: a year, month and day, a date in digits, or a rising number."""
         table = self._table
-        leading = [
-            name for name in list(table.columns)[:5] if name in names and (name in table.unnamed or len(table) > 9)
-        ]
+        leading = [n for n in list(table.columns)[:5] if n in names and (n in table.unnamed or len(table) > 9)]
         ranges = {"year": (1500, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
         for (role, (low, high)), name in zip(ranges.items(), leading[: len(names) - 1], strict=False):
             if (self.parts and not self._repeats()) or not np.isin(self._numbers(name), range(low, high + 1)).all():
@@ -201,13 +196,7 @@ class TimeColumns:
         if serial and 3000 < values.min() <= values.max() < 80000:
             return "serial"
         # Under another name, ten digits are more likely seconds since 1970.
-        forms = [
-            "%Y%m",
-            "%Y%m%d",
-            "%Y%m%d%H%M",
-            "%Y%m%d%H%M%S",
-            *(["%Y%m%d%H", "%Y%j", "%y%m%d"] if called_date else []),
-        ]
+        forms = ["%Y%m", "%Y%m%d", "%Y%m%d%H%M", "%Y%m%d%H%M%S"] + ["%Y%m%d%H", "%Y%j", "%y%m%d"] * bool(called_date)
         return next((form for form in forms if np.isnat(dates.from_digits(values, form)).mean() < 0.1), "")
 
     def styles(self) -> list[Style]:

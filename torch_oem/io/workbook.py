@@ -25,22 +25,26 @@ def sheets(stream: Any, chosen: str | None) -> dict[str, list[Row]]:
 
 
 def _rows(sheet: Any) -> list[Row]:
-    """Return the rows down to the first long stretch of empty ones, without the columns that are empty throughout."""
+    """Return the rows, without notes far below the table and columns that are empty throughout."""
     sheet.reset_dimensions()  # some programs record a wrong size
-    rows: list[dict[int, str]] = []
+    rows: dict[int, dict[int, str]] = {}
     last = filled = spanned = 0
     clocks = set()
-    for values in sheet.iter_rows(values_only=True):
-        cells = {column: value for column, value in enumerate(values) if value is not None}
-        clocks |= {column for column, value in cells.items() if isinstance(value, time)}
-        rows.append({column: _text(value, column in clocks) for column, value in cells.items()})
-        filled, spanned, last = filled + len(cells), spanned + len(values), len(rows) if cells else last
-        if len(rows) > last + MAX_EMPTY_ROWS or spanned > MAX_EMPTY_CELLS + 20 * filled:
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        if (spanned := spanned + (len(values) or 10)) > MAX_EMPTY_CELLS + 20 * filled:
             break
-    columns = sorted({column for row in rows for column in row})
+        if cells := {column: value for column, value in enumerate(values) if value is not None}:
+            clocks |= {column for column, value in cells.items() if isinstance(value, time)}
+            rows[number] = {column: _text(value, column in clocks) for column, value in cells.items()}
+            filled += len(cells)
+            if number - last <= MAX_EMPTY_ROWS:
+                last = number
+            elif any(map(is_datum, rows[number].values())):
+                raise ValueError(f"row {number} comes after more than the limit of {MAX_EMPTY_ROWS:,} empty rows")
+    columns = sorted({column for number, row in rows.items() if number <= last for column in row})
     if max(spanned, last * len(columns)) > MAX_EMPTY_CELLS + 20 * filled:
         raise ValueError(f"sheet {sheet.title!r} spans more than the limit of {MAX_EMPTY_CELLS:,} empty cells")
-    return [(number, [row.get(column, "") for column in columns]) for number, row in enumerate(rows[:last], 1)]
+    return [(number, [rows.get(number, {}).get(column, "") for column in columns]) for number in range(1, last + 1)]
 
 
 def _text(cell: object, among_clocks: bool) -> str:
