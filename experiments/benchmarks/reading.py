@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from timing import heading, row
 
-from torch_oem.io import read
+import torch_oem as oem
 
 
 def seconds(path, rows, columns):
@@ -18,7 +18,7 @@ def seconds(path, rows, columns):
     times = []
     for _ in range(3):
         start = time.process_time()
-        assert read(path).values.shape == (rows, columns)
+        assert oem.io.read(path).values.shape == (rows, columns)
         times.append(time.process_time() - start)
     return min(times)
 

@@ -13,12 +13,12 @@ from torch_oem.io.order import Course
 from torch_oem.io.table import Table
 from torch_oem.io.times import TimeColumns
 
-CELLS_AT_ONCE = 1_000_000
+CELLS_AT_ONCE, _SAMPLE_CELLS = 1_000_000, 250_000
 
 
 def sample_rows(table: Table) -> int:
     """Return how many rows make up a table's sample."""
-    return min(max(CELLS_AT_ONCE // len(table.columns), 10), STEP_SAMPLE)
+    return min(max(_SAMPLE_CELLS // len(table.columns), 20), STEP_SAMPLE)
 
 
 class Survey:
