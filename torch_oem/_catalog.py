@@ -25,4 +25,5 @@ READY_MODELS = {"local-trend": "LocalLinearTrend", "constant-velocity": "Constan
 MODELS = ("local-level", *READY_MODELS, "linear", *SYSTEMS)
 E_STEPS = ("lagged", "importance", "importance-integrated", "one-step")
 ESTIMATES = ("QR", "Q", "R", "none")
+ENGINES = ("auto", "numba", "graph", "eager")
 METHODS = ("auto", "online", "batch")

@@ -5,19 +5,30 @@ import math
 import torch
 from torch import Tensor
 
-# A pivot this many roundings below its own variance is noise, whatever the variable's unit.
-PIVOT_ROUNDINGS = 64.0
+from torch_oem._tuning import PIVOT_ROUNDINGS, SINGULAR_ROUNDINGS
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Tell whether Python may branch on a tensor's values: it has some, and nothing is tracing or capturing it."""
+    if _is_transformed() or type(tensor) not in (Tensor, torch.nn.Parameter) or torch._C._len_torch_dispatch_stack():
+        return False
+    if tensor.is_cuda:
+        return not (torch.cuda.is_current_stream_capturing() or torch.cuda.get_sync_debug_mode())
+    return not tensor.is_meta
 
 
 def on_host(tensor: Tensor) -> bool:
-    """Tell whether a tensor's values can be read for free: it is real, on the CPU, and nothing is tracing it."""
-    return (
-        not torch.compiler.is_compiling()
-        and type(tensor) in (Tensor, torch.nn.Parameter)
-        and tensor.is_cpu
-        and not torch._C._are_functorch_transforms_active()
-        and not torch._C._len_torch_dispatch_stack()
-    )
+    """Tell whether a tensor's values can be read for free, without waiting for a device."""
+    return is_readable(tensor) and tensor.is_cpu
+
+
+def _is_transformed() -> bool:
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def not_finite(tensor: Tensor) -> Tensor:
+    """Return `~tensor.isfinite()`, in two launches on a GPU where that takes five."""
+    return tensor.nan_to_num() != tensor
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -51,13 +62,22 @@ def sample_covariance(members: Tensor) -> Tensor:
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """Return the lower factor of a positive semi-definite matrix. A zero pivot leaves its column zero."""
+    """Return the lower factor of a positive semi-definite matrix. A zero pivot leaves its column zero.
+
+    In a CUDA graph, only variances of zero can be singular. Any other zero pivot gives NaN, and the engine then runs
+    those rows again outside the graph.
+    """
     noise = PIVOT_ROUNDINGS * torch.finfo(matrix.dtype).eps * diagonal(matrix)
-    if on_host(matrix):
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if not failed.any() and (diagonal(factor).square() > noise).all():
+    if not _is_transformed():
+        empty = noise <= 0
+        factor, failed = torch.linalg.cholesky_ex(matrix + empty.diag_embed())
+        lost = torch.logical_or(diagonal(factor).square() <= noise, failed.unsqueeze(-1))
+        factor = factor.masked_fill(empty.unsqueeze(-2), 0)
+        if not is_readable(matrix):
+            return factor.masked_fill(lost.unsqueeze(-2), torch.nan)
+        if not lost.any():
             return factor
-    # Column by column, singular matrices need neither jitter nor a branch that waits for the device.
+    # Column by column, singular matrices need neither jitter nor a branch.
     rows = torch.arange(matrix.shape[-1], device=matrix.device)
     columns = []
     for j in range(matrix.shape[-1]):
@@ -71,8 +91,8 @@ def cholesky(matrix: Tensor) -> Tensor:
 def whitener(factor: Tensor) -> Tensor:
     """Return L⁻¹ with zero rows at the zero pivots, so that WᵀW is a generalised inverse of L Lᵀ."""
     zero = diagonal(factor) == 0
-    unit = identity(factor.shape[-1], factor)
-    return torch.linalg.solve_triangular(factor + unit * zero.unsqueeze(-1), unit, upper=False) * ~zero.unsqueeze(-1)
+    inverted = torch.linalg.solve_triangular(factor + zero.diag_embed(), identity(zero.shape[-1], factor), upper=False)
+    return inverted.masked_fill(zero.unsqueeze(-1), 0)
 
 
 def inverse(matrix: Tensor) -> Tensor:
@@ -97,15 +117,15 @@ def observed_factor(covariance: Tensor, observed: Tensor) -> tuple[Tensor, Tenso
     """Return the factor of the observed block, with the identity in the other rows, and whether it is singular."""
     block = torch.where(outer(observed), covariance, identity(covariance.shape[-1], covariance))
     factor, failed = torch.linalg.cholesky_ex(block)
-    noise = 2 * torch.finfo(block.dtype).eps * diagonal(block)
-    return factor, (failed > 0) | (diagonal(factor).square() <= noise).any(-1)
+    noise = SINGULAR_ROUNDINGS * torch.finfo(block.dtype).eps * diagonal(block)
+    return factor, torch.logical_or(failed, (diagonal(factor).square() <= noise).any(-1))
 
 
 def log_density(residuals: Tensor, factor: Tensor, observed: Tensor) -> Tensor:
     """Return log N(d; 0, L Lᵀ) for each of the residuals (..., k, p), which are zero where nothing was observed."""
     white = torch.linalg.solve_triangular(factor, residuals.mT, upper=False)
-    constant = diagonal(factor).log().sum(-1) + observed.sum(-1, dtype=factor.dtype) * (math.log(2 * math.pi) / 2)
-    return -white.square().sum(-2) / 2 - constant.unsqueeze(-1)
+    constant = diagonal(factor).log().sum(-1).add(observed.sum(-1, dtype=factor.dtype), alpha=math.log(2 * math.pi) / 2)
+    return torch.add(-constant.unsqueeze(-1), white.square().sum(-2), alpha=-0.5)
 
 
 def pool(tensor: Tensor, batch_shape: torch.Size, event_dims: int = 2) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem import kernels
-from torch_oem._linalg import on_host
+from torch_oem._linalg import is_readable
 
 Operator = Callable[[Tensor], Tensor]
 """A linear map on rows, from shape (..., k, n) to (..., k, p)."""
@@ -120,7 +120,7 @@ def conjugate_gradient(multiply: Operator, b: Tensor, weights: Tensor, tolerance
     descend = _compiled_descend if b.dtype == torch.float64 and kernels.usable(b) else _descend
     for _ in range(steps):
         active = (size > goal).any(-2, keepdim=True)
-        if on_host(active) and not active.any():
+        if is_readable(active) and not active.any():
             break
         descend(x, residual, direction, multiply(direction), weights, size, active)
     return Solution(x, residual, ~(size > goal).any((-2, -1)))

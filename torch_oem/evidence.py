@@ -50,9 +50,24 @@ class Samples(Bundle):
 
 
 @dataclass(frozen=True, kw_only=True)
+class EnsembleScore(Bundle):
+    """Evidence on one noise: the real score r, then the members' simulated ones, whose covariance is N."""
+
+    covariance: Covariance
+    rows: Tensor  # (..., 1 + m, n)
+
+    @property
+    def r(self) -> Tensor:
+        return self.rows[..., 0, :]
+
+    def mean(self) -> Tensor:
+        return self.covariance.multiply(self.rows[..., :1, :]).squeeze(-2)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Statistic(Bundle):
     """What an E-step learned about one cycle's model noise, per usual step, and its observation noise."""
 
-    cycle: Cycle | None  # None if the cycle ran inside a kernel
+    cycle: Cycle | None  # None where nothing needs it, as in the passes of `fit`
     Q: Any  # a `Score`, `Samples`, or the local filter's `EnsembleScore`
     R: Any

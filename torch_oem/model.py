@@ -16,8 +16,8 @@ from torch_oem._status import FilterError
 from torch_oem.covariances import Covariance
 from torch_oem.covariances.scaled import fixed_covariance
 from torch_oem.data.random import seeded_generator
-from torch_oem.data.state import StepLength
-from torch_oem.systems import Linear, Select, SparseLinear
+from torch_oem.data.step_length import StepLength, against_members, substeps
+from torch_oem.systems import RK4, Linear, Select, SparseLinear
 
 if TYPE_CHECKING:
     from torch_oem.kernels.forecast import Forecaster
@@ -113,6 +113,23 @@ class StateSpaceModel(nn.Module):
         memo = {id(item): item for item in shared if item is not self.Q.raw and item is not self.R.raw}
         return copy.deepcopy(self, memo)
 
+    def _without_bias(self) -> Self:
+        """Return a shallow copy that leaves the bias out."""
+        other = copy.copy(self)
+        other._buffers = {**self._buffers, "bias": None}
+        return other
+
+    def _inputs_reach(self, part: str, inputs: dict[str, Any]) -> bool:
+        """Tell whether the "dynamics" or the "observation" operator reads any of these inputs."""
+        return bool(inputs) and bool(
+            (self._dynamics_inputs if part == "dynamics" else self._observation_inputs)(inputs)
+        )
+
+    @property
+    def _resolution(self) -> int:
+        """A number of substeps in a usual step that is fine enough for every integrator in the dynamics."""
+        return math.lcm(*(part.steps for part in self.modules() if isinstance(part, RK4)))
+
     def add_bias(self, value: Any = 0.0) -> Tensor:
         """Add a constant to every usual step of the dynamics, and return it for `OnlineEM(bias=...)` to estimate."""
         self.bias = as_vector(value, self.size, "bias").to(self.prior_mean).expand(*self.Q.batch_shape, -1).clone()
@@ -121,7 +138,7 @@ class StateSpaceModel(nn.Module):
     def propagate(self, members: Tensor, dt: StepLength = None, **inputs: Any) -> Tensor:
         """Apply the dynamics, without noise, to members of shape (..., m, n)."""
         if isinstance(dt, Tensor):
-            dt = dt[..., None, None]
+            dt = against_members(dt)
         if "dt" in self._dynamics_inputs.names:
             moved = self._step(members, {**inputs, "dt": _or_1(dt)})
         elif dt is None:
@@ -129,7 +146,7 @@ class StateSpaceModel(nn.Module):
         else:
             # Dynamics that know only whole steps take them, and then a straight line towards the next.
             moved = members
-            for taken in range(math.ceil(dt.max().item() if isinstance(dt, Tensor) else dt)):
+            for taken in range(substeps(dt)):
                 part = (dt - taken).clamp(0, 1) if isinstance(dt, Tensor) else min(dt - taken, 1.0)
                 moved = moved.lerp(self._step(moved, inputs), part)
         return moved if self.bias is None else moved + _or_1(dt) * self.bias.unsqueeze(-2)

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_oem as oem
-from torch_oem.filters.outliers import LONGEST_RUN, spikes
+from torch_oem._tuning import LONGEST_OUTLIER_RUN
+from torch_oem.filters.outliers import spikes
 
 WALK = oem.StateSpaceModel(None, [0.3, 0.3], [0.5, 0.5])
 Y = WALK.simulate(80, seed=1)[1]
@@ -40,7 +41,7 @@ def test_a_lasting_shift_is_believed_after_a_few_cycles_even_across_a_gap():
     y[10:, 0] += 50
     y[11, 0] = torch.nan
     cycles = run(oem.KalmanFilter(WALK, outliers=4), y)
-    assert sum(cycle.discounted.sum() for cycle in cycles) == LONGEST_RUN
+    assert sum(cycle.discounted.sum() for cycle in cycles) == LONGEST_OUTLIER_RUN
     assert (cycles[-1].analysis.mean - y[-1]).abs().max() < 2
 
 

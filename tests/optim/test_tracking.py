@@ -5,8 +5,8 @@ import torch
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import torch_oem as oem
+from torch_oem import _tuning
 from torch_oem.optim import tracking
-from torch_oem.optim.m_step import Pooled
 
 
 def walks(variances, R=0.1, seed=0):
@@ -32,21 +32,22 @@ def test_a_jump_either_way_is_followed_and_only_its_own_run_hurries():
 
 def clock_after(scores):
     """Return the clock of a variance of 1 that is observed exactly, whose scores have the variance 2."""
-    state, one = {}, torch.ones(scores.shape[1], 1, 1, dtype=torch.float64)
+    one = torch.ones(scores.shape[1], 1, 1, dtype=torch.float64)
+    state = tracking.start(one)
     for score in scores:
-        tracking.turn_clock(state, Pooled(one, score.reshape(-1, 1, 1), one), 1)
+        state = tracking.turn_clock(state, score.reshape(-1, 1, 1), one, 1)
     return state["clock"].squeeze(-1)
 
 
 def test_a_drift_too_slow_for_the_quick_alarm_still_shortens_the_memory():
     calm, drifting = clock_after(torch.tensor([0.0, 0.15], dtype=torch.float64).expand(1600, -1))
-    assert calm == tracking.LATEST_CLOCK
-    assert drifting == tracking.ALARMS[-1][-1]
+    assert calm == _tuning.LATEST_CLOCK
+    assert drifting == _tuning.ALARMS[-1][-1]
 
 
 def test_a_failed_cycle_does_not_silence_the_alarms():
     scores = torch.tensor([torch.nan] + [0.0] * 100 + [3.0] * 30, dtype=torch.float64).unsqueeze(-1)
-    assert clock_after(scores) == tracking.ALARMS[0][-1]
+    assert clock_after(scores) == _tuning.ALARMS[0][-1]
 
 
 def test_a_resumed_run_tracks_as_an_unbroken_one(tmp_path):

@@ -10,7 +10,7 @@ import torch
 from torch_oem.covariances import DiagonalCovariance
 from torch_oem.data.series import Rows
 from torch_oem.fitting.first_guess import guess_from_data
-from torch_oem.fitting.options import Choices
+from torch_oem.fitting.options import FitOptions
 from torch_oem.inputs import blocks
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
@@ -49,7 +49,7 @@ def evaluate(
     rows, longest = _rows(model, observations, dt, inputs, truth), max(horizons)
     if not 0 <= skip <= len(rows) - longest:
         raise ValueError(f"{len(rows)} rows leave nothing to score {longest} cycles ahead after skipping {skip}")
-    loop = _frozen(model, rows, Choices(filter=filter, members=members, seed=seed))
+    loop = _frozen(model, rows, FitOptions(filter=filter, members=members, seed=seed))
     return scores(loop, rows, horizons, reach, skip, every)
 
 
@@ -78,18 +78,18 @@ def forecast(
     if rows.present is not None and not rows.present[-1].all():
         raise ValueError("the records differ in length, so they have no common end; forecast them one at a time")
     future = _rows(model, rows.y.new_full((steps, model.R.size), torch.nan), None, future_inputs, None)
-    loop = _frozen(model, rows, Choices(filter=filter, members=members, seed=seed))
+    loop = _frozen(model, rows, FitOptions(filter=filter, members=members, seed=seed))
     for _ in loop.run(rows):
         pass
     return predict(loop, future, reach)
 
 
 def log_likelihood_of(
-    model: StateSpaceModel, observations: Any, choices: Choices
+    model: StateSpaceModel, observations: Any, options: FitOptions
 ) -> Callable[[StateSpaceModel], float]:
     """Return the function that scores a model like this one on the observations, with the filter that was chosen."""
     rows = _rows(_copy(model), observations, None, None, None)
-    frozen = replace(choices, estimate="none", method="online", track=False, bias=False)
+    frozen = replace(options, estimate="none", method="online", track=False, bias=False)
 
     @torch.no_grad()
     def score(trained: StateSpaceModel) -> float:
@@ -126,7 +126,7 @@ def _rows(model: StateSpaceModel, observations: Any, dt: Any, inputs: Any, truth
     return Rows.join(pieces)
 
 
-def _frozen(model: StateSpaceModel, rows: Rows, choices: Choices) -> Loop:
+def _frozen(model: StateSpaceModel, rows: Rows, options: FitOptions) -> Loop:
     """Return a loop that only filters. As in `fit`, a prior that the model was not given comes from these rows."""
     guess_from_data(model, rows)
-    return choices.loop(model, rows.y.shape[1:-1])
+    return Loop(options.step(model), options.seed, rows.y.shape[1:-1])

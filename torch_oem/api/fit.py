@@ -11,8 +11,8 @@ from torch_oem.api.result import Result
 from torch_oem.api.run import Run
 from torch_oem.covariances.scaled import fixed_covariance
 from torch_oem.fitting.estimate import Event
-from torch_oem.fitting.online import Estimation
-from torch_oem.fitting.options import Choices
+from torch_oem.fitting.online import Estimation, Plan
+from torch_oem.fitting.options import FitOptions
 from torch_oem.inputs import blocks, is_whole
 from torch_oem.model import StateSpaceModel
 from torch_oem.output.progress import ProgressBar
@@ -42,6 +42,8 @@ def fit(
     epochs: int | None = None,
     loss: str = "e-step",
     validation: Any = None,
+    engine: str = "auto",
+    compile: bool = False,
     distributed: bool = False,
     out: str | Path | None = None,
     resume: bool = False,
@@ -76,6 +78,8 @@ def fit(
         epochs: passes over the record with the optimizer.
         loss: what the optimizer descends: "e-step", or "likelihood" by truncated backpropagation.
         validation: held-out observations, or a function from model to score. Training stops when it no longer rises.
+        engine: what runs the cycles. "auto" takes the fastest that can: "numba" on a CPU, "graph" on a GPU, or "eager".
+        compile: have `torch.compile` fuse the graph engine's step, which takes some time for each lag.
         distributed: share the work among the processes of torchrun, which must all make this same call. Only the
             first writes `out`.
         out: a folder for the result, tables, report, checkpoint and TensorBoard events.
@@ -86,17 +90,17 @@ def fit(
     """
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"model must be a StateSpaceModel, not a {type(model).__name__}")
-    if iterations is not None and (method != "batch" or iterations < 1):
-        raise ValueError("iterations is a positive count, and belongs to the method batch")
     if resume and out is None:
         raise ValueError("resuming needs the folder that holds the checkpoint: give out")
     threshold = 4.0 if outliers is True else outliers or None
-    choices = Choices(estimate, method, filter, e_step, members, lag, seed, track, bias, threshold)
-    plan, learned = choices.plan(), dict[str, torch.Tensor]()
+    options = FitOptions(
+        estimate, method, filter, e_step, members, lag, seed, track, bias, threshold, iterations, engine, compile
+    )
+    plan, learned = Plan(options), dict[str, torch.Tensor]()
     if optimizer is not None:
         from torch_oem.api.learning import learning
 
-        plan, learned = learning(choices, model, optimizer, epochs, loss, validation)
+        plan, learned = learning(options, model, optimizer, epochs, loss, validation)
     elif epochs is not None or validation is not None:
         raise ValueError("epochs and validation belong to learning, which needs an optimizer")
     writes = True
@@ -106,9 +110,9 @@ def fit(
         if optimizer is not None:
             raise ValueError("learning the dynamics is not spread over processes; run it in one")
         plan, writes = plan._replace(build_loop=spreading(plan.build_loop)), is_first()
-    estimation = Estimation(model, plan._replace(iterations=iterations))
+    estimation = Estimation(model, plan)
     true_Q = None if true_Q is None else fixed_covariance(true_Q, model.size, "true_Q")
-    description = identity.describe(model, choices, learned.values(), true_Q)
+    description = identity.describe(model, options, learned.values(), true_Q)
     length = len(observations) if getattr(observations, "shape", None) and not resume else None
     bar = ProgressBar({"online": length, "batch": iterations})
     listeners = [listener for listener in (callback, progress and writes and bar) if listener]
@@ -120,7 +124,7 @@ def fit(
     rows = blocks(model, observations, extras, run.position.clock, live=callback is not None or distributed)
     with contextlib.closing(bar), run.through(rows):
         result = Result(
-            method=plan.method,
+            method=options.resolved_method,
             seconds=run.seconds,
             resumed_from=resumed_from,
             parameters={name: parameter.detach().clone() for name, parameter in learned.items()},

@@ -36,7 +36,7 @@ class Folder:
             contextlib.closing(Journal(path / "history.csv", lengths["history"]))
         )
         # Where a last pass will give the states, they wait under another name.
-        self._states_path = path / ("states.csv" if estimation.plan.method == "online" else ONLINE_STATES)
+        self._states_path = path / ("states.csv" if estimation.options.resolved_method == "online" else ONLINE_STATES)
         self.states = self._closing.enter_context(contextlib.closing(Journal(self._states_path, lengths["states"])))
         self.events = self._closing.enter_context(contextlib.closing(EventLog(path, self.estimation.model, labels)))
         self.events.rewind(*lengths["events"])
@@ -61,7 +61,7 @@ class Folder:
         runs = trace.mean.shape[1:-1]
         if event.stage == "final" and self._final is None:
             self._final = self._closing.enter_context(replacing(self.path / "states.csv"))
-        if event.stage == "final" or (event.stage == "online" and not self.estimation.refines):
+        if event.stage == "final" or (event.stage == "online" and self.estimation.procedure.may_end_online):
             target = self._final or self.states
             if trace.cycle[0] == 1:
                 target.write(tables.states_header(self.labels, runs))

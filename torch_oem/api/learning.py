@@ -1,7 +1,7 @@
 """From the learning options of `fit` to its loop."""
 
 import copy
-import functools
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,14 +10,15 @@ from torch import Tensor
 from torch_oem.api.evaluation import log_likelihood_of
 from torch_oem.covariances import Covariance
 from torch_oem.e_steps import LaggedSmoother
-from torch_oem.filters import KalmanFilter
+from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting.online import Plan
-from torch_oem.fitting.options import Choices
+from torch_oem.fitting.options import FitOptions
 from torch_oem.learning.fisher import FisherScoring
-from torch_oem.learning.trainer import LearningLoop, default_optimizer
-from torch_oem.likelihood.refine import MOST_PARAMETERS
+from torch_oem.learning.trainer import LearningLoop, Training, default_optimizer
+from torch_oem.likelihood.objective import MOST_PARAMETERS
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
+from torch_oem.step import OnlineStep
 from torch_oem.systems import RK4, Linear
 
 # Cycles of training where epochs are not given: by Fisher scoring, by another optimizer, and at most when validating.
@@ -25,46 +26,44 @@ SCORING_CYCLES, GRADIENT_CYCLES, VALIDATED_CYCLES = 6000, 20_000, 200_000
 
 
 def learning(
-    choices: Choices, model: StateSpaceModel, optimizer: Any, epochs: int | None, loss: str, validation: Any
+    options: FitOptions, model: StateSpaceModel, optimizer: Any, epochs: int | None, loss: str, validation: Any
 ) -> tuple[Plan, dict[str, Tensor]]:
     """Return the plan, and the parameters that it learns, by name."""
-    _check_options(choices, optimizer, epochs, loss, validation)
+    _check_options(options, optimizer, epochs, loss, validation)
     learned = _learned(model, optimizer)
     by_default = optimizer == "auto" and epochs is None and loss == "e-step" and validation is None
-    if by_default and (refined := _exactly_learnable(choices, model, learned)):
-        return choices.plan()._replace(build_loop=functools.partial(_exact_loop, choices), refined=refined), learned
-    if choices.method == "batch":
+    if by_default and (refined := _exactly_learnable(options, model, learned)):
+        return Plan(replace(options, filter="kalman"), _exact_loop, learned=refined), learned
+    if options.method == "batch":
         raise ValueError("batch EM learns only a linear model's transition and offset; use the method auto or online")
+    if options.engine not in ("auto", "eager") or options.compile:
+        raise ValueError(
+            "learning the dynamics runs on the eager engine, so it takes neither another engine nor compile"
+        )
     parameters, score = list(learned.values()), validation
     if validation is not None and not callable(validation):
-        score = log_likelihood_of(model, validation, choices)
+        score = log_likelihood_of(model, validation, options)
     # The pass starts again whenever a stream's opening rows have doubled, and so must the learning.
     owners: list[Any] = [model.dynamics, model.observation, model.Q, optimizer]
     parts = [part for part in owners if hasattr(part, "state_dict")]
     starts = [copy.deepcopy(part.state_dict()) for part in parts]
 
-    def build_loop(own: StateSpaceModel, runs: torch.Size) -> Loop:
+    def build_loop(step: OnlineStep, seed: int, runs: torch.Size, engines: EngineChoice) -> Loop:
         for part, start in zip(parts, starts, strict=True):
             part.load_state_dict(copy.deepcopy(start))
-        loop = choices.loop(own, runs)
-        if loop.e_step is None and loss == "e-step":
-            loop.e_step = choices.e_step_for(loop.filter)
-        chosen = default_optimizer(loop, learned, loss) if optimizer == "auto" else optimizer
+        if step.e_step is None and loss == "e-step":
+            step = replace(step, e_step=options.e_step_for(step.filter))
+        chosen = default_optimizer(step, learned, loss) if optimizer == "auto" else optimizer
         enough = VALIDATED_CYCLES if score else SCORING_CYCLES if isinstance(chosen, FisherScoring) else GRADIENT_CYCLES
-        return LearningLoop(
-            **{name: getattr(loop, name) for name in ("filter", "state", "e_step", "em", "schedule")},
-            optimizer=chosen,
-            parameters=parameters,
-            loss=loss,
-            epochs=epochs,
-            enough_cycles=enough,
-            score=score,
+        training = Training(
+            optimizer=chosen, parameters=parameters, loss=loss, epochs=epochs, enough_cycles=enough, score=score
         )
+        return LearningLoop(step, seed, runs, engines, training)
 
-    return choices.plan()._replace(build_loop=build_loop), learned
+    return Plan(options, build_loop, trains=True), learned
 
 
-def _check_options(choices: Choices, optimizer: Any, epochs: int | None, loss: str, validation: Any) -> None:
+def _check_options(options: FitOptions, optimizer: Any, epochs: int | None, loss: str, validation: Any) -> None:
     if optimizer != "auto" and not isinstance(optimizer, torch.optim.Optimizer):
         raise TypeError(f"optimizer must be a torch optimizer or 'auto', not {optimizer!r:.60}")
     if isinstance(optimizer, torch.optim.LBFGS):
@@ -73,7 +72,7 @@ def _check_options(choices: Choices, optimizer: Any, epochs: int | None, loss: s
         raise ValueError(f"loss must be one of e-step, likelihood, not {loss!r:.60}")
     if epochs is not None and not (hasattr(epochs, "__index__") and epochs >= 1):
         raise ValueError(f"epochs must be a whole number of at least 1, not {epochs!r}")
-    if choices.resolved_method == "online" and ((epochs or 1) > 1 or validation is not None):
+    if options.resolved_method == "online" and ((epochs or 1) > 1 or validation is not None):
         raise ValueError(
             "epochs and validation need several passes, but the method online, tracking, particle filters and the "
             "published E-steps make only one"
@@ -104,24 +103,23 @@ def _learned(model: StateSpaceModel, optimizer: Any) -> dict[str, Tensor]:
     return dict(learned)
 
 
-def _exactly_learnable(choices: Choices, model: StateSpaceModel, learned: dict[str, Tensor]) -> tuple[str, ...]:
+def _exactly_learnable(options: FitOptions, model: StateSpaceModel, learned: dict[str, Tensor]) -> tuple[str, ...]:
     """Return the names that a `Linear` has for the parameters, if the search for the exact maximum can take them."""
     if not (
         type(model.dynamics) is Linear
         and model.is_linear
         and model.Q.is_constant
         and learned.keys() <= {"transition", "offset"}
-        and choices.resolved_method != "online"
-        and choices.filter in ("auto", "kalman")
-        and choices.e_step in ("auto", "lagged")
-        and not (model.batch_shape or choices.bias or choices.outliers or model.bias is not None)
+        and options.resolved_method != "online"
+        and options.filter in ("auto", "kalman")
+        and options.e_step in ("auto", "lagged")
+        and not (model.batch_shape or options.bias or options.outliers or model.bias is not None)
         and 2 * max(model.size, model.R.size) ** 2 <= MOST_PARAMETERS
     ):
         return ()
     return tuple(name for name in ("matrix", "offset") if getattr(model.dynamics, name).requires_grad)
 
 
-def _exact_loop(choices: Choices, model: StateSpaceModel, runs: torch.Size) -> Loop:
+def _exact_loop(step: OnlineStep, seed: int, runs: torch.Size, engines: EngineChoice) -> Loop:
     # Under a wrong transition, an online pass can drive Q to zero, where the transition has no gradient left.
-    filter = KalmanFilter(model)
-    return Loop(filter, filter.initial_state(choices.seed, runs), LaggedSmoother(filter, choices.lag))
+    return Loop(OnlineStep(step.filter, step.e_step or LaggedSmoother(step.filter)), seed, runs, engines)

@@ -61,6 +61,16 @@ class Result:
         return self._estimate.model
 
     @property
+    def engine(self) -> str:
+        """What ran the cycles: "numba", "graph" or "eager"."""
+        return self._estimate.engine
+
+    @property
+    def engine_reason(self) -> str | None:
+        """Why no faster engine ran, if it was the eager one."""
+        return self._estimate.engine_reason
+
+    @property
     def Q(self) -> Tensor:
         """The model-error covariance per usual step, as a matrix."""
         return self.model.Q.matrix.detach()

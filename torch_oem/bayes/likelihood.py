@@ -17,6 +17,7 @@ from torch_oem.data.series import Rows
 from torch_oem.filters import Filter, KalmanFilter, SquareRootFilter
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.backward import expectation
+from torch_oem.passes.loop import filtered
 
 
 class Likelihood:
@@ -127,7 +128,7 @@ class _Pass(nn.Module):
 
     def _by_autograd(self) -> Tensor:
         state = self.filter.initial_state(self.seed, self.rows.y.shape[1:-1])
-        return torch.stack([cycle.log_likelihood for cycle in self.rows.filtered(self.filter, state)]).sum()
+        return torch.stack([cycle.log_likelihood for cycle in filtered(self.filter, state, self.rows)]).sum()
 
 
 class _Smoothed(torch.autograd.Function):

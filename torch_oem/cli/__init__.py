@@ -67,6 +67,8 @@ def _shared_options(command: Any) -> Any:
         _option("--seed", int, "Decides every random draw.", 0),
         _option("--dtype", ["float64", "float32"], "The precision."),
         _option("--device", "NAME", "Such as cuda.", "cpu"),
+        _option("--engine", [*_catalog.ENGINES], "What runs the cycles; auto takes the fastest that can."),
+        _option("--compile", bool, "Have torch.compile fuse the graph engine's step."),
         _option("--out", click.Path(file_okay=False, path_type=Path), "Write results, report, logs and checkpoint."),
         _option("--resume", bool, "Go on from the checkpoint in --out."),
         _option("--json", bool, "Print the result as one JSON object."),

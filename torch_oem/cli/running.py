@@ -16,7 +16,8 @@ from torch_oem.cli.models import Flags
 from torch_oem.cli.processes import is_one_of_several
 from torch_oem.model import StateSpaceModel
 
-PASSED_ON = ("estimate", "filter", "members", "lag", "iterations", "seed", "track", "bias", "outliers", "out", "resume")
+PASSED_ON = ["estimate", "filter", "members", "lag", "iterations", "seed", "track", "bias", "outliers", "out", "resume"]
+PASSED_ON += ["engine", "compile"]
 LARGE_STATE = 20_000
 
 

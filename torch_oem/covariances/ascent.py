@@ -5,23 +5,23 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import diagonal, on_host
+from torch_oem._linalg import diagonal, is_readable
 
-# A device is not asked whether it has converged. An online M-step starts so near its answer that a few steps do.
-MOST_STEPS, STEPS_ON_DEVICE = 100, 4
+# A traced search cannot ask whether it has converged. An online M-step starts so near its answer that a few steps do.
+MOST_STEPS, STEPS_WHEN_TRACED = 100, 4
 
 
 def likeliest(
     moment: Tensor, start: Tensor, matrix: Callable[[Tensor], Tensor], direction: Callable[[Tensor], Tensor]
 ) -> Tensor:
     """Climb -log det Q - tr(Q⁻¹ moment) over the parameters (..., k) of Q = matrix(parameters)."""
-    lengths = start.new_tensor([1, 0.5, 0.1, 0.01, 0]).view(-1, *[1] * start.ndim)
-    for _ in range(MOST_STEPS if on_host(moment) else STEPS_ON_DEVICE):
+    lengths = torch.stack([start.new_full((), length) for length in (1, 0.5, 0.1, 0.01, 0)]).view(-1, *[1] * start.ndim)
+    for _ in range(MOST_STEPS if is_readable(moment) else STEPS_WHEN_TRACED):
         trials = start + lengths * direction(start).nan_to_num(0, 0, 0)
         heights = height(matrix(trials), moment)
         best = heights.max(0)
         start = trials.take_along_dim(best.indices[None, ..., None], 0)[0]
-        if on_host(moment) and not (best.values - heights[-1] > 1e-10).any():
+        if is_readable(moment) and not (best.values - heights[-1] > 1e-10).any():
             break
     return start
 

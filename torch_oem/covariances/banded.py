@@ -24,6 +24,8 @@ class BandedCovariance(Covariance):
     default that of the value, and at least 1.
     """
 
+    fits_by_search = True
+
     def __init__(
         self, size: int, value: Any = None, *, bandwidth: int | None = None, batch_shape: Sequence[int] = ()
     ) -> None:
@@ -100,7 +102,7 @@ class BandedCovariance(Covariance):
         index = torch.arange(self.size, device=matrix.device)
         # Cutting a matrix off at the band can leave it indefinite, so that serves only if nothing is cut.
         is_banded = ((index[:, None] - index).abs() <= self.bandwidth) | (matrix == 0)
-        if not (_linalg.on_host(matrix) and is_banded.all()):
+        if not (_linalg.is_readable(matrix) and is_banded.all()):
             fitted = self._likeliest(matrix.double()).to(matrix)
             matrix = torch.where(is_banded.all((-2, -1), keepdim=True), matrix, fitted)
         columns = index[:, None] - index[: self.bandwidth + 1]

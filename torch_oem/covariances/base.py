@@ -1,7 +1,8 @@
 """What every structure of Q and R offers."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from torch_oem import _linalg
 from torch_oem._checks import as_covariance, joint_batch
 from torch_oem._linalg import diagonal, on_host, outer
 from torch_oem._sparse import Operator
+from torch_oem.data.random import white_noise
 
 
 class Pattern(NamedTuple):
@@ -44,6 +46,7 @@ class Covariance(nn.Module):
 
     prior_matrix: Tensor | None
     is_constant = True
+    fits_by_search = False  # whether `_encode` iterates until it has converged
     _placeholder: Tensor | None = None  # `raw` as it began, if no value was given
 
     def __init__(
@@ -117,11 +120,7 @@ class Covariance(nn.Module):
         """Draw noise of shape (*shape, n), where `shape` is the runs followed by the number of draws in each."""
         joint_batch(shape=shape[:-1], covariance=self.batch_shape)
         runs = shape[:-1] if len(shape) > len(self.batch_shape) else self.batch_shape
-        # Drawn in double precision, a seed gives the same noise in every dtype.
-        white = torch.randn(
-            *runs, shape[-1], self.size, generator=generator, dtype=torch.float64, device=generator.device
-        )
-        return self.colour(white.to(self.raw))
+        return self.colour(white_noise((*runs, shape[-1], self.size), generator).to(self.raw))
 
     @torch.no_grad()
     def fit(self, matrix: Tensor) -> None:
@@ -132,6 +131,12 @@ class Covariance(nn.Module):
     def fit_variances(self, variances: Tensor) -> None:
         """Fit a diagonal second moment, without forming it."""
         self.raw.copy_(self._encode_variances(variances.to(self.raw)))
+
+    def _with_raw(self, raw: Tensor) -> Self:
+        """Return a shallow copy that has another `raw`."""
+        other = copy.copy(self)
+        other._parameters = {**self._parameters, "raw": raw}  # type: ignore[dict-item]
+        return other
 
     def _has_moved(self) -> bool:
         """Tell whether a covariance that was given no value has since been loaded or trained."""

@@ -1,7 +1,8 @@
 """A Q that depends on the state or on a cycle's inputs."""
 
+import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -48,6 +49,11 @@ class ConditionalCovariance(Covariance):
 
     def _encode(self, matrix: Tensor) -> Tensor:
         return self.base._encode(matrix)
+
+    def _with_raw(self, raw: Tensor) -> Self:
+        other = copy.copy(self)
+        other._modules = {**self._modules, "base": self.base._with_raw(raw)}
+        return other
 
     def given(self, mean: Tensor, **inputs: Any) -> Covariance:
         return _Factored(self._factor(mean, inputs) @ self.base.cholesky)

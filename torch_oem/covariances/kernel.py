@@ -34,6 +34,7 @@ class KernelCovariance(Covariance):
         neighbours: how many scattered points each average takes in. They should reach to twice the length.
     """
 
+    fits_by_search = True
     squared: Tensor  # distances, in spacings: (1, n) from a grid's first point, or (n, neighbours)
 
     def __init__(

@@ -116,8 +116,10 @@ class StationaryCovariance(Covariance):
 
     def _sensitivity(self) -> Tensor:
         axes = (torch.arange(side, device=self.raw.device).to(self.raw) * (2 * math.pi / side) for side in self.grid)
-        wavenumbers = torch.stack(torch.meshgrid(*axes, indexing="ij")).flatten(1)
-        return (self.raw.new_tensor(self._shifts()) @ wavenumbers).cos()
+        wavenumbers = torch.meshgrid(*axes, indexing="ij")
+        # Multiplying by Python's numbers spares a GPU the wait for a tensor of the shifts.
+        phases = [sum(map(torch.mul, wavenumbers, shift), self.raw.new_zeros(())) for shift in self._shifts()]
+        return torch.stack(phases).flatten(1).cos()
 
     def _moved(self, step: Tensor) -> Tensor:
         scale = 1 + step[..., :1]

@@ -1,6 +1,6 @@
 """What goes into a driver and what comes out, one entry per cycle."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_oem._status import raise_on_failure
-from torch_oem.data.state import Cycle, State, StepLength
-from torch_oem.data.tree import Series
-from torch_oem.filters import Filter
-from torch_oem.model import StateSpaceModel
+from torch_oem.data.state import Cycle, Linearization
+from torch_oem.data.step_length import StepLength
+from torch_oem.data.tree import Series, map_tensors
 
 
 def for_runs(series: Tensor, runs: torch.Size, event_dims: int = 0) -> Tensor:
@@ -31,26 +30,21 @@ class Rows(Series):
     time: Tensor | None = None  # (cycles,) or (cycles, ...): carried along for the caller
     present: Tensor | None = None  # the same shape: False where a cycle fills a gap or pads a short record
 
-    def filtered(self, filter: Filter, state: State) -> Iterator[Cycle]:
-        """Yield the cycles of a filter alone, and at the end name the first that failed."""
-        first, statuses = state.index + 1, []
-        for k in range(len(self)):
-            y, dt, inputs = self.arguments(k)
-            yield (cycle := filter(state, y, dt, **inputs))
-            state = cycle.analysis
-            statuses.append(cycle.status)
-        raise_on_failure(torch.stack(statuses), first)
-
     def across(self, runs: torch.Size) -> Tensor:
         """Return y for each of the runs, some of which may share it."""
         return for_runs(self.y, runs, 1)
 
     def arguments(self, k: int) -> tuple[Tensor, StepLength, dict[str, Any]]:
         """Return y, dt and the inputs of the k-th cycle, as a filter takes them."""
-        dt: StepLength = None if self.dt is None else self.dt[k]
-        if isinstance(dt, Tensor) and dt.ndim == 0 and dt.is_cpu:
-            dt = None if dt == 1 else float(dt)
-        return self.y[k], dt, {name: values[k] for name, values in self.inputs.items()}
+        return next(self[k : k + 1].each())
+
+    def each(self) -> Iterator[tuple[Tensor, StepLength, dict[str, Any]]]:
+        """Yield the `arguments` of each cycle. A length that all runs share is a number, or None for the usual one."""
+        lengths: Any = [None] * len(self) if self.dt is None else self.dt
+        if self.dt is not None and self.dt.ndim == 1:
+            lengths = [None if length == 1 else length for length in self.dt.tolist()]
+        for y, dt, *values in zip(self.y, lengths, *self.inputs.values(), strict=True):
+            yield y, dt, dict(zip(self.inputs, values, strict=True))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,25 +62,32 @@ class Trace(Series):
     step_size: Tensor  # (cycles,), the mean over runs
     discounted: Tensor | None = None
     effective_size: Tensor | None = None
+    steps: Linearization | None = None  # if the step keeps them
 
     @classmethod
-    def of(cls, cycle: Cycle, model: StateSpaceModel, step_size: float | Tensor) -> "Trace":
-        """Return one cycle's entry, without a first axis."""
-        mean = cycle.analysis.mean
-        return cls(
-            cycle=torch.tensor(cycle.index),
-            mean=mean,
-            variance=cycle.analysis.variance,
-            innovation=torch.where(cycle.observed, cycle.innovation, torch.nan),
-            innovation_variance=cycle.innovation_variance,
-            Q_variances=model.Q.given(cycle.forecast.previous.mean, **cycle.forecast.inputs).variances.expand_as(mean),
-            R_variances=model.R.variances.expand_as(cycle.innovation),
-            log_likelihood=cycle.log_likelihood,
-            step_size=step_size.mean() if isinstance(step_size, Tensor) else mean.new_full((), step_size),
-            discounted=cycle.discounted,
-            effective_size=cycle.effective_size,
-        ).detach()
+    def of(cls, entries: Sequence[dict[str, Any]], numbers: Sequence[int]) -> "Trace":
+        """Stack the `entry` of each of the numbered cycles. Raise `FilterError` if one of them failed."""
+        fields = map_tensors(lambda *parts: torch.stack(parts), *entries)
+        raise_on_failure(fields.pop("status"), numbers[0])
+        return cls(cycle=torch.tensor(numbers), **fields)
 
     @property
     def standardised_innovation(self) -> Tensor:
         return self.innovation / self.innovation_variance.sqrt()
+
+
+def entry(cycle: Cycle, Q_variances: Tensor, R_variances: Tensor, step_size: Tensor) -> dict[str, Any]:
+    """Return one cycle's part of a `Trace`, with its status."""
+    return {
+        "mean": cycle.analysis.mean,
+        "variance": cycle.analysis.variance,
+        "innovation": cycle.innovation.masked_fill(~cycle.observed, torch.nan),
+        "innovation_variance": cycle.innovation_variance,
+        "Q_variances": Q_variances.expand_as(cycle.analysis.mean),
+        "R_variances": R_variances.expand_as(cycle.innovation),
+        "log_likelihood": cycle.log_likelihood,
+        "step_size": step_size,
+        "discounted": cycle.discounted,
+        "effective_size": cycle.effective_size,
+        "status": cycle.status,
+    }

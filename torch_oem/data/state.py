@@ -10,11 +10,9 @@ from torch import Tensor
 
 from torch_oem._linalg import centred, diagonal
 from torch_oem._status import raise_on_failure
-from torch_oem.data.random import seeded_generator
+from torch_oem.data.random import seeded_generator, white_noise
+from torch_oem.data.step_length import StepLength
 from torch_oem.data.tree import Bundle, Series
-
-StepLength = float | Tensor | None
-"""The length of a cycle in usual steps, for all runs or for each. None is one usual step."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +40,12 @@ class State(Bundle):
     def generator(self, purpose: str) -> torch.Generator:
         """Return this cycle's generator for one purpose. Chunks, restarts and other draws do not change it."""
         return seeded_generator(self.seed, self.index, purpose, device=self.mean.device)
+
+    def _white_noise(self, purpose: str, *shape: int) -> Tensor:
+        """Return this cycle's standard normal draws (*runs, *shape): those that `memory` was given, or new ones."""
+        if purpose in self.memory:
+            return self.memory[purpose]
+        return white_noise((*self.mean.shape[:-1], *shape), self.generator(purpose)).to(self.mean)
 
     def then(self, **fields: Any) -> State:
         """Return another state of the same cycle, with the same seed and memory."""
@@ -74,6 +78,12 @@ class Linearization(Series):
     Q: Tensor  # per usual step
     R: Tensor
     noise_scale: Tensor  # b: the cycle's model noise is diag(b) Q diag(b)
+
+    @staticmethod
+    def shapes(n: int, p: int) -> dict[str, tuple[int, ...]]:
+        """Return each field's shape for one cycle of one run, with n variables and p observed values."""
+        shapes = [(p,), (p, p), (n, p), (p, n), (n, n), (n, n), (n, n), (n, n), (p, p), (n,)]
+        return dict(zip(Linearization.__annotations__, shapes, strict=True))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,35 +1,28 @@
-"""Immutable bundles of tensors."""
+"""Immutable bundles of tensors, and trees of them: bundles, dicts, lists and tuples, however deeply nested."""
 
-from __future__ import annotations
-
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
+
+Tree = TypeVar("Tree")
+_KINDS: dict[frozenset[str], type] = {}  # each kind of bundle, by the names of its fields
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bundle:
     """Named tensors that can be moved, detached and stored together."""
 
-    kinds: ClassVar[dict[str, type[Bundle]]] = {}
-
     def __init_subclass__(cls) -> None:
-        Bundle.kinds[cls.__name__] = cls
+        if names := frozenset(name for kind in cls.__mro__ for name in inspect.get_annotations(kind)):
+            _KINDS.setdefault(names, cls)
 
     def map(self, function: Callable[[Tensor], Any]) -> Self:
         """Return a copy with the function applied to every tensor, however deep."""
-
-        def visit(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {name: visit(item) for name, item in value.items()}
-            if isinstance(value, Bundle):
-                return value.map(function)
-            return function(value) if isinstance(value, Tensor) else value
-
-        return type(self)(**visit(vars(self)))
+        return map_tensors(function, self)
 
     def detach(self) -> Self:
         """Return a copy that is cut from the autograd graph."""
@@ -47,30 +40,48 @@ class Series(Bundle):
         return self.map(lambda tensor: tensor[cycles])
 
     @classmethod
-    def join(cls, pieces: Sequence[Self], combine: Callable[[list[Tensor]], Tensor] = torch.cat) -> Self:
+    def join(cls, pieces: Sequence[Self], combine: Callable[[Any], Tensor] = torch.cat) -> Self:
         """Put series end to end. With `torch.stack`, make a series from single cycles."""
-
-        def visit(values: list[Any]) -> Any:
-            if isinstance(values[0], dict):
-                return {name: visit([value[name] for value in values]) for name in values[0]}
-            return None if values[0] is None else combine(values)
-
-        return cls(**visit([vars(piece) for piece in pieces]))
+        return map_tensors(lambda *parts: combine(parts), *pieces)
 
 
-def pack(value: Any) -> Any:
-    """Turn bundles into the plain containers that `torch.load(weights_only=True)` accepts."""
-    if isinstance(value, Bundle):
-        return {"record": type(value).__name__, "fields": pack(vars(value))}
-    if isinstance(value, dict):
-        return {name: pack(item) for name, item in value.items()}
-    return [pack(item) for item in value] if isinstance(value, list) else value
+def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
+    """Return the tree with the function applied to each tensor, and to those in the same place in the other trees."""
+    node: Any = tree
+    if isinstance(node, Tensor):
+        return function(node, *others)
+    if isinstance(node, Bundle):
+        node = type(node)(**map_tensors(function, vars(node), *map(vars, others)))
+    elif isinstance(node, dict):
+        node = {key: map_tensors(function, item, *(other[key] for other in others)) for key, item in node.items()}
+    elif isinstance(node, list | tuple):
+        items = [map_tensors(function, *same) for same in zip(node, *others, strict=True)]
+        node = node._make(items) if hasattr(node, "_make") else type(node)(items)
+    return node
 
 
-def unpack(value: Any) -> Any:
-    """Undo `pack`."""
-    if isinstance(value, dict) and value.keys() == {"record", "fields"}:
-        return Bundle.kinds[value["record"]](**unpack(value["fields"]))
-    if isinstance(value, dict):
-        return {name: unpack(item) for name, item in value.items()}
-    return [unpack(item) for item in value] if isinstance(value, list) else value
+def tensors(tree: Any, *others: Any) -> list[Any]:
+    """Return a tree's tensors in order or, given other trees too, the tuples of those in the same place."""
+    found: list[Any] = []
+    map_tensors(lambda *same: found.append(same if others else same[0]), tree, *others)
+    return found
+
+
+def cast(tree: Tree, device: torch.device, dtype: torch.dtype) -> Tree:
+    """Return the tree on a device, with its floating-point tensors in one dtype."""
+    return map_tensors(lambda tensor: tensor.to(device, dtype if tensor.is_floating_point() else None), tree)
+
+
+def pack(tree: Any) -> Any:
+    """Turn bundles into dicts of their fields, which `torch.load(weights_only=True)` accepts."""
+    if isinstance(tree, Bundle | dict):
+        return {name: pack(item) for name, item in (tree if isinstance(tree, dict) else vars(tree)).items()}
+    return [pack(item) for item in tree] if isinstance(tree, list) else tree
+
+
+def unpack(tree: Any) -> Any:
+    """Undo `pack`. A bundle is known by its fields, so classes can be renamed and moved without a new format."""
+    if not isinstance(tree, dict):
+        return [unpack(item) for item in tree] if isinstance(tree, list) else tree
+    fields, kind = {name: unpack(item) for name, item in tree.items()}, _KINDS.get(frozenset(tree))
+    return kind(**fields) if kind else fields

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_oem._linalg import pool
 from torch_oem.diagnostics import innovations, variances
 from torch_oem.diagnostics.findings import Finding
-from torch_oem.e_steps import LaggedSmoother, LocalSmoother
 from torch_oem.fitting.estimate import Estimate
 
 FEWEST_ONLINE_CYCLES = 100
@@ -111,7 +110,7 @@ def _is_moving(estimate: Estimate, name: str) -> Tensor:
     path, end = getattr(history, f"{name}_variances"), int(history.cycle[-1])
     early, late = (
         pool(path[(history.cycle > end * start) & (history.cycle <= end * (start + 0.25))], covariance.batch_shape, 1)
-        for start in (0.5 if issubclass(estimate.e_step, LocalSmoother) else 0.25, 0.75)  # its steps do not average
+        for start in (0.5 if estimate.e_step.is_local else 0.25, 0.75)  # its steps do not average
     )
     # A variance at zero wanders by orders of magnitude. One that is climbing from there leaves large innovations.
     squares = innovations.settled(estimate).standardised_innovation.square().nanmean(0).nanmean(-1, keepdim=True)
@@ -121,7 +120,7 @@ def _is_moving(estimate: Estimate, name: str) -> Tensor:
     groups = int(covariance.groups.max()) + 1
     errors = variances.relative_errors(estimate, name).nan_to_num(1.5 * math.sqrt(2 * groups / (end * covariance.size)))
     # A short record's errors are too large to show it, but a first guess takes some 20 cycles per factor e to fade.
-    flags = counted & (issubclass(estimate.e_step, LaggedSmoother)) & (end < 20 * (late / path[0]).log().abs())
+    flags = counted & estimate.e_step.is_lagged & (end < 20 * (late / path[0]).log().abs())
     # Each with its usual size in standard errors. A sampling E-step reports a last iterate, which is all noise.
     for other, usual in [(early, 2.2), (covariance.variances, 1.1)][: 1 + (not estimate.is_sampled)]:
         change = (late / other).log().where(counted, torch.nan)

@@ -4,8 +4,6 @@
 """
 
 import copy
-import functools
-import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -13,16 +11,17 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_oem._status import FilterError
-from torch_oem.data.series import Rows, Trace, for_runs
-from torch_oem.data.state import Cycle, Forecast, Linearization, State, StepLength
-from torch_oem.distributed.exchange import PeerFailure, agree, gather, gather_records, place, report_failure, share
-from torch_oem.e_steps import EStep, LaggedSmoother
-from torch_oem.evidence import Samples, Score, Statistic
-from torch_oem.filters import Filter, KalmanFilter, SquareRootFilter
+from torch_oem.data.state import Cycle, Forecast, Linearization, State
+from torch_oem.data.step_length import StepLength
+from torch_oem.distributed.exchange import agree, gather, place, share
+from torch_oem.distributed.records import SharedEngine, has_records_to_spread, pooled, shares_noise
+from torch_oem.e_steps import EStep
+from torch_oem.engines.choice import EngineChoice
+from torch_oem.evidence import Statistic
+from torch_oem.filters import Filter
 from torch_oem.filters.base import EnsembleFilter
-from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
+from torch_oem.step import OnlineStep
 
 __all__ = ["is_first", "pool_records", "spread_members"]
 
@@ -52,7 +51,7 @@ def pool_records(e_step: E) -> E:
 
     Each process filters its own records, from the same first guesses. All must run the same number of cycles.
     """
-    if not _shares_noise(model := e_step.filter.model):
+    if not shares_noise(model := e_step.filter.model):
         raise ValueError("pooled records share one constant Q and one R, so these can have no batch_shape")
     if place()[1] == 1:
         return e_step
@@ -63,17 +62,21 @@ def pool_records(e_step: E) -> E:
 def spreading(build_loop: Callable[..., Loop]) -> Callable[..., Loop]:
     """Make the loops of `fit` spread their records where that gives one process's numbers, and else their members."""
 
-    def build(*arguments: Any) -> Loop:
-        loop = build_loop(*arguments)
-        filter, by_records = loop.filter, _has_records_to_spread(loop)
-        if isinstance(filter, EnsembleFilter):
-            loop.filter = spread_members(filter)  # for the passes that follow the online ones, if not for these
-        elif not by_records:
+    def build(step: OnlineStep, seed: int, runs: torch.Size, engines: EngineChoice) -> Loop:
+        if engines.wanted not in ("auto", "eager") or engines.compile:
+            raise ValueError(
+                "several processes run on the eager engine, so they take neither another engine nor compile"
+            )
+        # The members are spread in the passes that follow the online ones, if not in these.
+        filter = spread_members(step.filter) if step.filter.members else step.filter
+        loop = build_loop(replace(step, filter=filter), seed, runs, engines)
+        by_records = has_records_to_spread(step, loop.runs)
+        if not (by_records or filter.members):
             raise ValueError(
                 f"there is nothing to spread over {place()[1]} processes: the Kalman filter has no members, so it "
                 "needs a record for each process, all with one Q and R"
             )
-        loop.advance_shared = functools.partial(_advance, filter if by_records else None)
+        loop.engine = SharedEngine(loop.step, replace(step, exchange=pooled) if by_records else None)
         return loop
 
     return build if place()[1] > 1 else build_loop
@@ -94,14 +97,14 @@ class _SpreadForecast(EnsembleFilter):
 
 class _PooledStatistics(EStep):
     def __call__(self, cycle: Cycle) -> list[Statistic]:
-        return _pooled(super().__call__(cycle))
+        return pooled(super().__call__(cycle))
 
     def flush(self) -> list[Statistic]:
-        return _pooled(super().flush())
+        return pooled(super().flush())
 
-    def _memory(self, steps: Linearization) -> float:
+    def _memory(self, steps: Linearization, lag: int) -> float:
         # The lagged E-step takes its lag from this, and all must release their statistics at the same cycles.
-        own = steps.gain.new_tensor([super()._memory(steps)])  # type: ignore[misc]
+        own = steps.gain.new_tensor([super()._memory(steps, lag)])  # type: ignore[misc]
         return gather(own, 0, "the choice of the lag").max().item()
 
 
@@ -111,77 +114,3 @@ def _extended(item: Any, mixin: type) -> Any:
     if not isinstance(item, mixin):
         item.__class__ = type(type(item).__name__, (mixin, type(item)), {})
     return item
-
-
-def _pooled(statistics: list[Statistic]) -> list[Statistic]:
-    own = [Statistic(cycle=None, Q=_by_record(item.Q), R=_by_record(item.R)) for item in statistics]
-    return gather_records(own, 0, "the pooling of statistics") if own else []
-
-
-def _by_record(evidence: Score | Samples) -> Score | Samples:
-    """Return the evidence with one leading axis of records, whatever runs it had."""
-    runs = evidence.mean().shape[:-1]
-    if isinstance(evidence, Samples) and evidence.spread is not None:
-        evidence = replace(evidence, spread=evidence.spread.expand(*runs, -1, -1))
-    return evidence.map(lambda tensor: tensor.reshape(runs.numel(), *tensor.shape[len(runs) :]))
-
-
-def _shares_noise(model: StateSpaceModel) -> bool:
-    return model.Q.is_constant and not model.Q.batch_shape and not model.R.batch_shape
-
-
-def _has_records_to_spread(loop: Loop) -> bool:
-    """Other filters draw noise for the whole batch at each cycle, so a part of it would get other numbers."""
-    runs = loop.state.mean.shape[:-1]
-    return (
-        type(loop.filter) in (KalmanFilter, SquareRootFilter)
-        and (loop.e_step is None or type(loop.e_step) is LaggedSmoother)
-        and _shares_noise(loop.filter.model)
-        and len(runs) == 1
-        and runs[0] >= place()[1]
-    )
-
-
-def _advance(record_filter: Filter | None, loop: Loop, rows: Rows) -> Trace:
-    checksum = zlib.crc32(rows.y.nan_to_num().cpu().numpy().tobytes())
-    agree(f"cycle {loop.state.index + 1}", loop.state.seed, len(rows), checksum)
-    if record_filter is not None and (own := _own_rows(rows, len(loop.state.mean))) is not None:
-        saved = loop.state_dict()
-        try:
-            return _advance_own_records(record_filter, loop, own)
-        except (FilterError, PeerFailure) as error:
-            if isinstance(error, FilterError):
-                report_failure()
-        # Going over the chunk together, all stop at the same cycle and with the same message.
-        loop.load_state_dict(saved)
-    return loop._advance(rows)
-
-
-def _own_rows(rows: Rows, records: int) -> Rows | None:
-    """Return this process's records, or None if an input might be either one for each record or one for all."""
-    runs, own = torch.Size([records]), share(records)
-    apart = {name: values for name, values in rows.inputs.items() if values.shape[1:2] == runs}
-    if any(values.shape[2:3] != (1,) for values in apart.values()):
-        return None
-    return Rows(
-        y=rows.across(runs)[:, own],
-        dt=rows.dt if rows.dt is None or rows.dt.ndim == 1 else for_runs(rows.dt, runs)[:, own],
-        inputs=rows.inputs | {name: values[:, own] for name, values in apart.items()},
-    )
-
-
-def _advance_own_records(filter: Filter, loop: Loop, rows: Rows) -> Trace:
-    """Run a chunk on a part of the loop, and make the loop whole again, as a checkpoint needs it."""
-    own, whole, e_step = share(len(loop.state.mean)), loop.e_step, None
-    if isinstance(whole, LaggedSmoother):
-        e_step = _extended(whole, _PooledStatistics)
-        e_step.pieces = [piece.map(lambda tensor: tensor[:, own]) for piece in whole.pieces]
-    part = Loop(filter, loop.state.map(lambda tensor: tensor[own]), e_step, loop.em, loop.schedule)
-    trace = part._advance(rows)
-    (loop.state,) = gather_records([part.state], 0, "the states")
-    if whole and e_step:
-        e_step.pieces, e_step.cycles = gather_records([e_step._window], 1, "the windows"), [None] * e_step.pending
-        whole.load_state_dict(e_step.state_dict())
-    without_runs: dict[str, Any] = {"cycle": None, "step_size": None}
-    (gathered,) = gather_records([replace(trace, **without_runs)], 1, "the traces")
-    return replace(gathered, cycle=trace.cycle, step_size=trace.step_size)

@@ -2,17 +2,14 @@
 
 import atexit
 import os
-from collections.abc import Sequence
-from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torch_oem.data.random import seeded_generator
-from torch_oem.data.tree import Bundle
+from torch_oem.data.tree import Tree, map_tensors, tensors
 
-R = TypeVar("R", bound=Bundle)
 FAILED = -1
 
 
@@ -64,15 +61,13 @@ def gather(own: Tensor, axis: int, *key: int | str) -> Tensor:
     return torch.cat(parts, axis).contiguous()
 
 
-def gather_records(records: Sequence[R], axis: int, *key: int | str) -> list[R]:
-    """Gather every tensor of the records, all in one message."""
-    tensors: list[Tensor] = []
-    for record in records:
-        record.map(lambda tensor: tensors.append(tensor.movedim(axis, 0)))
-    flat = [tensor.reshape(len(tensor), -1).double() for tensor in tensors]
+def gather_records(tree: Tree, axis: int, *key: int | str) -> Tree:
+    """Gather, all in one message, every tensor that has this axis."""
+    own = [tensor.movedim(axis, 0) for tensor in tensors(tree) if tensor.ndim > axis]
+    flat = [tensor.reshape(len(tensor), -1).double() for tensor in own]
     parts = gather(torch.cat(flat, 1), 0, *key).split([part.shape[1] for part in flat], 1)
-    whole = (part.reshape(-1, *own.shape[1:]).movedim(0, axis) for part, own in zip(parts, tensors, strict=True))
-    return [record.map(lambda own: next(whole).to(own).contiguous()) for record in records]
+    whole = (part.reshape(-1, *mine.shape[1:]).movedim(0, axis) for part, mine in zip(parts, own, strict=True))
+    return map_tensors(lambda tensor: next(whole).to(tensor).contiguous() if tensor.ndim > axis else tensor, tree)
 
 
 def _all_gather(own: Tensor) -> list[Tensor]:

@@ -5,11 +5,11 @@ from torch_oem.e_steps.importance import ImportanceSampler
 from torch_oem.e_steps.lagged import LaggedSmoother
 from torch_oem.e_steps.local import LocalSmoother
 from torch_oem.e_steps.one_step import OneStepSmoother
-from torch_oem.filters import Filter, LocalFilter
+from torch_oem.filters import Filter
 
 __all__ = ["EStep", "ImportanceSampler", "LaggedSmoother", "LocalSmoother", "OneStepSmoother"]
 
 
 def smoother_for(filter: Filter, lag: int | None = None) -> EStep:
     """Return the lagged E-step in the form that suits the filter."""
-    return (LocalSmoother if isinstance(filter, LocalFilter) else LaggedSmoother)(filter, lag)
+    return (LocalSmoother if filter.is_local else LaggedSmoother)(filter, lag)

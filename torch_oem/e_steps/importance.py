@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_oem._checks import require_memory
-from torch_oem._linalg import on_host
+from torch_oem._linalg import is_readable
 from torch_oem._status import FilterWarning
 from torch_oem.data.state import Cycle
 from torch_oem.e_steps.base import EStep
@@ -34,7 +34,7 @@ class ImportanceSampler(EStep):
             and a Gaussian R. Only the members are then weighted, and a collapse of the weights does far less harm.
     """
 
-    is_averaged = False
+    is_averaged, is_sampled = False, True
     _stored = ("seen", "log_size", "has_warned")
 
     def __init__(self, filter: Filter, draws: int | None = None, *, integrate_noise: bool = False) -> None:
@@ -108,7 +108,7 @@ class ImportanceSampler(EStep):
         # A row with nothing in it has even weights, which say nothing of the others.
         step = cycle.observed.any(-1).to(size) / min(self.seen, MEMORY)
         self.log_size = self.log_size + step * (size.log() - self.log_size)
-        if self.has_warned or self.seen < SHORTEST_SPELL or not on_host(size):
+        if self.has_warned or self.seen < SHORTEST_SPELL or not is_readable(size):
             return
         if (typical := float(self.log_size.min().exp())) < max(2, self.filter.model.size / 8):
             self.has_warned = True

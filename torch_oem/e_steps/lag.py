@@ -1,5 +1,9 @@
 """How many later cycles the lagged E-step waits for, and when it decides again."""
 
+import math
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +17,36 @@ SAMPLE = 12
 LONGEST_STRETCH = 40 * 2**8  # between milestones
 FORGOTTEN = 1e-4  # the share of N that a lag may leave out
 MOST_RUNS = 256  # looking at more would take longer than filtering them
+
+
+class Position(NamedTuple):
+    """How far a run has come. It is known on the host, without reading a tensor."""
+
+    done: int = 0  # the cycles of this pass over the record
+    seed: int = 0
+    seen: int = 0  # the cycles of all passes
+    ticks: int = 0  # those since the step sizes began
+    lag: int = 0
+    pending: int = 0  # the cycles that have given no statistic yet
+
+
+def window_length(lag: int) -> int:
+    """Return the count of pending cycles that sets off a backward pass. A third more than the lag shares its cost."""
+    return lag + max(1, math.ceil(lag / 3))
+
+
+def releases(position: Position, cycles: int) -> np.ndarray:
+    """Return, for each of the next cycles, how many statistics come out after it."""
+    counts, length = np.zeros(cycles, np.int64), window_length(position.lag)
+    wait, period = max(1, length - position.pending), length - position.lag
+    counts[wait - 1 :: period] = period
+    counts[wait - 1 : wait] = position.pending + wait - position.lag
+    return counts
+
+
+def revised_lag(memory: float, seen: int) -> int:
+    """Return the lag for a filter with this memory. While few cycles have been seen, the estimates cannot wait long."""
+    return int(max(SHORTEST_LAG, min(memory, LONGEST_LAG, seen / 10)))
 
 
 def next_milestone(seen: int) -> int:

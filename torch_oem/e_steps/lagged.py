@@ -1,14 +1,17 @@
 """The default E-step."""
 
-import math
 import warnings
+from typing import Any
 
+from torch_oem._migrations import e_step_state
 from torch_oem._status import FilterWarning
 from torch_oem.data.state import Cycle, Linearization
+from torch_oem.data.tree import map_tensors, pack, unpack
 from torch_oem.e_steps.base import EStep
-from torch_oem.e_steps.lag import LONGEST_LAG, SAMPLE, SHORTEST_LAG, memory, next_milestone
-from torch_oem.e_steps.smoothing import smooth
-from torch_oem.evidence import Score, Statistic
+from torch_oem.e_steps.lag import Position, memory
+from torch_oem.e_steps.pure import ByCalls, PureEStep, Recent
+from torch_oem.e_steps.window import Lagged
+from torch_oem.evidence import Statistic
 from torch_oem.filters import EnsembleKalmanFilter, Filter
 
 
@@ -19,14 +22,13 @@ class LaggedSmoother(EStep):
     the runs exactly independent, and never waits for a GPU.
     """
 
-    _stored = ("lag", "seen", "pending", "pieces", "cycles")
+    is_lagged = True
 
     def __init__(self, filter: Filter, lag: int | None = None) -> None:
         if lag is not None and not (hasattr(lag, "__index__") and lag >= 0):
             raise ValueError(f"lag must be a whole number of cycles, 0 or more, not {lag!r}")
-        self.adapts = lag is None
-        self.lag = SHORTEST_LAG if lag is None else int(lag)
-        self.seen = 0
+        self._lagged = Lagged(filter, None if lag is None else int(lag), keeps_cycles=True)
+        self._position = Position(lag=self._lagged.first_lag)
         super().__init__(filter)
         if not filter.linearizes:
             raise ValueError(
@@ -40,77 +42,43 @@ class LaggedSmoother(EStep):
             )
             warnings.warn(message, FilterWarning, stacklevel=2)
 
+    @property
+    def lag(self) -> int:
+        """The present lag."""
+        return self._position.lag
+
     def reset(self) -> None:
-        self.pending = 0
-        self.pieces: list[Linearization] = []
-        self.cycles: list[Cycle | None] = []
-
-    @property
-    def _length(self) -> int:
-        """The number of pending cycles that sets off a backward pass. A third more than the lag shares its cost."""
-        return self.lag + max(1, math.ceil(self.lag / 3))
-
-    @property
-    def _window(self) -> Linearization:
-        """The pending cycles, after a few released ones."""
-        if len(self.pieces) > 1:
-            self.pieces = [Linearization.join(self.pieces)]
-        steps = self.pieces[0]
-        return steps[-self.pending - SAMPLE :] if len(steps) > self.pending + SAMPLE else steps
+        self._window, self._position = self._lagged.init(), self._position._replace(done=0, pending=0)
 
     def __call__(self, cycle: Cycle) -> list[Statistic]:
-        cycle = cycle.detach()
-        assert isinstance(cycle.linearization, Linearization)
-        self.pieces = [*self.pieces, cycle.linearization.map(lambda tensor: tensor.unsqueeze(0))]
-        self.cycles = [*self.cycles, cycle]
-        self.pending += 1
-        statistics = []
-        if self.pending >= self._length:
-            statistics = self._oldest(self.pending - self.lag)
-            self.pending = self.lag
-            self.pieces, self.cycles = [self._window], self.cycles[len(statistics) :]
-        self._count(1)
+        lagged, before = self._lagged, self._position
+        if not lagged.has_room(self._window, before):
+            self._window = lagged.laid_out(self._window, before, cycle.analysis.mean)
+        counts = lagged.releases(before, 1)
+        self._window, statistics = lagged.step(self._window, cycle.detach(), before.lag, int(counts[0]))
+        self._position = lagged.after(self._window, before, counts, self._memory)
         return statistics
 
     def flush(self) -> list[Statistic]:
-        return self._oldest(self.pending) if self.pending else []
+        return self._lagged.flush(self._window, self._position)
 
-    def _pending_after(self, cycles: int) -> int:
-        """Return the count of pending cycles after so many more calls."""
-        to_next_pass = max(1, self._length - self.pending)
-        if cycles < to_next_pass:
-            return self.pending + cycles
-        return self.lag + (cycles - to_next_pass) % (self._length - self.lag)
+    def state_dict(self) -> dict[str, Any]:
+        window = self._lagged.trimmed(self._window, self._position)
+        return super().state_dict() | pack(window) | {"position": self._position._asdict()}
 
-    def _skip(self, cycles: int, last: Linearization) -> None:
-        """Take the last of so many cycles from a kernel. It keeps no `Cycle` of them."""
-        self.pending = self._pending_after(cycles)
-        if len(last) >= self.pending + SAMPLE:
-            self.pieces = [last]
-        elif cycles:
-            self.pieces = [*self.pieces, last]
-        self.pieces = [self._window] if self.pieces else []
-        self.cycles = [*self.cycles, *[None] * min(cycles, self.pending)][-self.pending :] if self.pending else []
-        self._count(cycles)
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        state, device = e_step_state(state), self.filter.model.prior_mean.device
+        self._window = map_tensors(lambda tensor: tensor.to(device), unpack(state))
+        self._position = Position(**self._window.pop("position"))
 
-    def _count(self, cycles: int) -> None:
-        """Note that cycles have joined the window, none of them beyond the next milestone."""
-        milestone, self.seen = next_milestone(self.seen), self.seen + cycles
-        if self.adapts and self.seen == milestone:
-            self.lag = int(max(SHORTEST_LAG, min(self._memory(self._window), LONGEST_LAG, self.seen / 10)))
+    def _pure(self, keeps_cycles: bool) -> PureEStep:
+        if type(self) is LaggedSmoother:
+            return Lagged(self.filter, self._lagged.lag, keeps_cycles)
+        return ByCalls(self)
 
-    def _memory(self, steps: Linearization) -> float:
-        return memory(steps, self.lag)
+    def _memory(self, steps: Linearization, lag: int) -> float:
+        return memory(steps, lag)
 
-    def _oldest(self, count: int) -> list[Statistic]:
-        steps, model = self._window[-self.pending :], self.filter.model
-        smoothed = smooth(steps)
-        r, N = smoothed.per_usual_step(steps)
-        return [
-            Statistic(
-                cycle=self.cycles[k],
-                Q=Score(covariance=model.Q, used=steps.Q[k], r=r[k], N=N[k]),
-                R=Score(covariance=model.R, used=steps.R[k], r=smoothed.u[k], N=smoothed.D[k]),
-            )
-            for k in range(count)
-        ]
+    def _recent(self) -> Recent | None:
+        return self._lagged.recent(self._window, self._position)

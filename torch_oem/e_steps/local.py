@@ -7,10 +7,9 @@ from torch_oem._linalg import centred, diagonal
 from torch_oem._sparse import Operator, Sparse, points_first
 from torch_oem.data.state import Cycle
 from torch_oem.e_steps.base import EStep
-from torch_oem.evidence import Statistic
+from torch_oem.evidence import EnsembleScore, Statistic
 from torch_oem.filters import Filter
 from torch_oem.filters.local import LocalAnalysis, LocalFilter
-from torch_oem.optim.scoring import EnsembleScore
 
 TOLERANCE, FEWEST_MEMBERS = 0.1, 6
 # The noise of a variable that is not observed shows only in later cycles.
@@ -27,7 +26,7 @@ class LocalSmoother(EStep):
     with fewer observations than variables.
     """
 
-    is_averaged = False
+    is_averaged, is_local = False, True
     _stored = ("cycles",)
     filter: LocalFilter
 
@@ -43,7 +42,7 @@ class LocalSmoother(EStep):
             raise ValueError(f"the local E-step needs at least {FEWEST_MEMBERS} members, not {filter.members}")
         points = filter.taper.points
         count = min(PREDICTORS if points.axes == 1 else PREDICTORS_ON_PLANE, filter.members // 2)
-        self.tangent = LocalTangent(points.nearest(count)[1]).to(filter.model.prior_mean.device)
+        self.tangent = LocalTangent(points.nearest(count)[1])
 
     def reset(self) -> None:
         self.cycles: list[Cycle] = []
@@ -59,6 +58,7 @@ class LocalSmoother(EStep):
     @torch.no_grad()
     def flush(self) -> list[Statistic]:
         model, statistics, later = self.filter.model, [], None
+        self.tangent.to(model.prior_mean.device)  # an E-step is no module, so it did not follow the filter there
         for cycle in reversed(self.cycles):
             analysis, system = cycle.linearization, self.filter._system(cycle.forecast)
             assert isinstance(analysis, LocalAnalysis)

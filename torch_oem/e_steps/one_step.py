@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_oem._linalg import regress
 from torch_oem.data.state import Cycle
 from torch_oem.e_steps.base import EStep
+from torch_oem.e_steps.pure import ByCalls, PureEStep
 from torch_oem.e_steps.samples import observation_samples, require_finite
 from torch_oem.evidence import Samples, Statistic
 from torch_oem.filters import Filter
@@ -20,7 +21,7 @@ class OneStepSmoother(EStep):
     estimated their split depends on the first guess.
     """
 
-    is_averaged = False
+    is_averaged, is_sampled = False, True
 
     def __init__(self, filter: Filter) -> None:
         super().__init__(filter)
@@ -29,6 +30,9 @@ class OneStepSmoother(EStep):
                 "the one-step smoother needs members that stay paired from forecast to analysis, as those of the enkf "
                 f"filter do and those of a {type(filter).__name__} do not"
             )
+
+    def _pure(self, keeps_cycles: bool) -> PureEStep:
+        return ByCalls(self, has_fixed_shapes=type(self) is OneStepSmoother)
 
     @torch.no_grad()
     def __call__(self, cycle: Cycle) -> list[Statistic]:

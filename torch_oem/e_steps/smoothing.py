@@ -26,20 +26,31 @@ class Smoothed(Series):
         return self.r * steps.noise_scale, self.N * outer(steps.noise_scale)
 
 
-def smooth(steps: Linearization, later: tuple[Tensor, Tensor] | None = None) -> Smoothed:
-    """Go back over consecutive cycles. `later` is the r and N, pulled back, of the cycles that follow them."""
-    r, N = later or (torch.zeros_like(steps.noise_scale[-1]), torch.zeros_like(steps.tangent[-1]))
+def smooth(steps: Linearization, later: tuple[Tensor, Tensor] | None = None, count: int | None = None) -> Smoothed:
+    """Go back over consecutive cycles, and return the first `count` of them, or all.
+
+    `later` is the r and N, pulled back, of the cycles that follow them.
+    """
     small = max(steps.gain.shape[-2:]) <= kernels.LARGEST_DENSE
-    if small and r.dtype == torch.float64 and kernels.usable(steps.gain, steps.weighted_innovation):
-        return _compiled(steps, r, N)
-    cycles = []
+    if small and steps.gain.dtype == torch.float64 and kernels.usable(steps.gain, steps.weighted_innovation):
+        nothing = torch.zeros_like(steps.noise_scale[-1]), torch.zeros_like(steps.tangent[-1])
+        return _compiled(steps, *later or nothing)[:count]
+    own = apply(steps.operator.mT, steps.weighted_innovation)
+    # The next cycle's F times this one's I - G H halves the work of each step back.
+    onward, cycles = steps.tangent[1:] @ steps.retained[:-1], []
     for k in reversed(range(len(steps))):
-        G, T = steps.gain[k], steps.retained[k]
-        u, D = steps.weighted_innovation[k] - apply(G.mT, r), steps.precision[k] + G.mT @ N @ G
-        r, N = r + apply(steps.operator[k].mT, u), steps.information[k] + T.mT @ N @ T
-        cycles.append(Smoothed(r=r, N=N, u=u, D=D))
-        r, N = pull_back(r, N, steps.tangent[k])
-    return Smoothed.join(cycles[::-1], torch.stack)
+        r, N, u, D = own[k], steps.information[k], steps.weighted_innovation[k], steps.precision[k]
+        is_last, is_wanted = k == len(onward), count is None or k < count
+        if later:
+            added_r, added_N = pull_back(*later, steps.retained[k] if is_last else onward[k])
+            r, N = r + added_r, N + added_N
+        if later and is_wanted:
+            taken_u, added_D = pull_back(*later, steps.gain[k] if is_last else steps.tangent[k + 1] @ steps.gain[k])
+            u, D = u - taken_u, D + added_D
+        if is_wanted:
+            cycles.append(Smoothed(r=r, N=N, u=u, D=D))
+        later = r, N
+    return Smoothed.join(cycles[::-1], torch.stack) if len(cycles) > 1 else cycles[0].map(lambda part: part[None])
 
 
 def pull_back(r: Tensor, N: Tensor, tangent: Tensor) -> tuple[Tensor, Tensor]:

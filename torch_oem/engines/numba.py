@@ -1,253 +1,330 @@
-"""The seam between the loop and the cycle's kernel: tensors to arrays, and back."""
+"""The step in a compiled CPU kernel: the carry to arrays of doubles, and back."""
 
-import enum
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_oem import kernels
+from torch_oem import _tuning, kernels
 from torch_oem._status import raise_on_failure
 from torch_oem.covariances import Pattern
 from torch_oem.data.series import Rows, Trace, for_runs
-from torch_oem.data.state import Linearization, State
-from torch_oem.e_steps import LaggedSmoother
-from torch_oem.e_steps.lag import SAMPLE
+from torch_oem.data.state import State
+from torch_oem.data.tree import cast
+from torch_oem.e_steps.lag import Position, window_length
+from torch_oem.e_steps.smoothing import smooth
+from torch_oem.e_steps.window import Lagged, held, latest
+from torch_oem.engines.base import Engine, common_refusal, numbers
+from torch_oem.engines.called import CalledDynamics
 from torch_oem.filters import KalmanFilter, SquareRootFilter
 from torch_oem.filters.square_root import lay_out
 from torch_oem.model import is_linear
-from torch_oem.optim import OnlineEM
+from torch_oem.optim.m_step import Estimates
+from torch_oem.step import Carry, OnlineStep, Schedule
 
 if TYPE_CHECKING:
-    from torch_oem.kernels.backward import Steps
     from torch_oem.kernels.cycle import Chunk, Window
+    from torch_oem.kernels.filtering import LinearParts
     from torch_oem.kernels.m_step import Noise
-    from torch_oem.passes.loop import Loop
 
 # Wide matrices are a kernel of their own to compile, which a few runs would not repay. Large ones outgrow the cache.
 FEWEST_WIDE_RUNS, LARGEST_WIDE = 64, 12
 SMALLEST_SHARED_FORECAST = 1e6  # operations for each thread
+LONGEST_CALLED_CHUNK = 500  # where users' functions, of unknown cost, are called for each row
 
 
-class Route(enum.IntEnum):
-    TORCH = 0
-    APART = 1  # the kernel, with a covariance for each run
-    ALIKE = 2  # the kernel, with one for all
+def refusal(step: OnlineStep, runs: torch.Size) -> str | None:
+    """Return why this engine cannot run the step, or None."""
+    model, estimated = step.model, step.m_step.covariances if step.m_step else {}
+    if not kernels.usable(model.prior_mean):
+        return "the compiled kernels are turned off" if model.prior_mean.is_cpu else "the model is not on the CPU"
+    if reason := common_refusal(step, (KalmanFilter, SquareRootFilter)):
+        return reason
+    if max(model.size, model.R.size) > kernels.LARGEST_DENSE:
+        return f"torch's own matrix products are faster above {kernels.LARGEST_DENSE} variables"
+    if not is_linear(model.observation):
+        return "the observation operator is not linear"
+    if (step.filter.members or math.inf) <= model.size:
+        return "there are no more members than variables"
+    for name, covariance in estimated.items():
+        if covariance.pattern() is None:
+            return f"the structure of {name} is not linear in its parameters"
+        if covariance.prior_matrix is not None:
+            return f"{name} has a prior"
+        if covariance.batch_shape != (runs if model.Q.batch_shape or model.R.batch_shape else ()):
+            return "Q and R are neither each run's own nor shared by all"
+    return None
 
 
-@dataclass
-class Kernel:
-    """Advances a loop as its torch code would, for the Kalman filter and the dense default cycle."""
+class NumbaEngine(Engine):
+    """Runs the Kalman filter and the dense default cycle in double precision, whatever the model's dtype.
 
-    loop: "Loop"
-    forecaster: Any
-    own_runs: torch.Size  # the runs that have a Q and R of their own: all of them, or none
-    steps: Linearization | None = None  # of the last chunk, if it kept them
+    The carry stays in double precision between chunks, so that where they end changes nothing.
+    """
 
-    @classmethod
-    def of(cls, loop: "Loop", rows: Rows, *, whole: bool = True) -> "Kernel | None":
-        """Return the kernel, or None if anything in the loop needs torch, or, unless `whole` is off, any row does."""
-        filter, model, state, em = loop.filter, loop.filter.model, loop.state, loop.em
-        runs, estimated = state.mean.shape[:-1], em.covariances if em else []
-        own_runs = torch.Size() if estimated and not model.Q.batch_shape + model.R.batch_shape else runs
-        plain_em = em is None or (
-            type(em) is OnlineEM
-            and type(loop.e_step) is LaggedSmoother
-            and loop.schedule is not None
-            and not em.track
-            and em.bias is None
-            and all(
-                covariance.batch_shape == own_runs
-                and covariance.prior_matrix is None
-                and "power" not in em.state[covariance.raw]
-                and covariance.pattern() is not None
-                for covariance in estimated
-            )
+    name = "numba"
+
+    def prepare(self, carry: Carry, rows: Rows, position: Position) -> None:
+        self.advance(carry, rows[:0], self.step.schedule(position, 0))
+        steps = Lagged(self.step.filter, 0).laid_out(
+            {}, Position(), carry.filter["mean"].new_zeros(1, self.step.model.size).double()
         )
-        with torch.no_grad():
-            if not (
-                type(filter) in (KalmanFilter, SquareRootFilter)
-                and max(model.size, model.R.size) <= kernels.LARGEST_DENSE
-                and plain_em
-                and filter.outliers is None
-                and model.Q.is_constant
-                and is_linear(model.observation)
-                and not (rows.inputs or model.input_names or (runs and model._may_differ_by_run))
-                and state.covariance is not None
-                and state.mean.dtype == torch.float64
-                and kernels.usable(state.mean)
-            ):
-                return None
-            from torch_oem.kernels.forecast import Forecaster
+        smooth(steps["steps"])
 
-            if isinstance(filter, KalmanFilter):
-                return cls(loop, Forecaster(), own_runs)
-            forecaster = (
-                model.forecaster() if isinstance(filter, SquareRootFilter) and filter.members > model.size else None
-            )
-        kernel = forecaster and cls(loop, forecaster, own_runs)
-        return kernel if kernel and (not whole or kernel.routes(rows).all()) else None
+    def length(self, carry: Carry, rows: Rows, position: Position) -> int:
+        # The window is copied in and out, which must stay a small part of the work.
+        length = max(self._affordable(carry), 16 * window_length(position.lag) * bool(self.step.e_step))
+        if rows.inputs or (self.step.filter.members and not self.step.model._without_bias().forecaster()):
+            length = min(self._affordable(carry), LONGEST_CALLED_CHUNK)
+        # Each cycle must round in the same way wherever the chunks end, so one ends where the runs part.
+        return _alike_for(self.step, carry, rows[:length]) or length
 
-    def routes(self, rows: Rows) -> Tensor:
-        """Return for each row the fastest `Route` that it allows."""
-        if self.loop.state.members is not None:
-            # A compiled forecast knows only the usual step.
-            usual = torch.ones(len(rows), 1) if rows.dt is None else rows.dt.unsqueeze(-1).flatten(1)
-            return torch.where((usual == 1).all(1), Route.APART, Route.TORCH)
-        if not self._are_alike(rows):
-            return torch.full((len(rows),), Route.APART)
-        gaps = rows.y.isnan().unsqueeze(1).flatten(1, -2)
-        return torch.where((gaps == gaps[:, :1]).flatten(1).all(1), Route.ALIKE, Route.APART)
+    def advance(self, carry: Carry, rows: Rows, schedule: Schedule) -> tuple[Carry, Trace]:
+        return _Call(self.step, carry, rows, schedule).run()
 
-    @torch.no_grad()
-    def advance(self, rows: Rows, *, flush: bool = False, keep_steps: bool = False) -> Trace:
-        """Run the rows. The kernel works on copies, so a failure leaves the loop as it was."""
-        loop, state, cycles = self.loop, self.loop.state, len(rows)
-        alike = self._are_alike(rows) and bool((self.routes(rows) == Route.ALIKE).all())
-        layout, n = kernels.Layout(state.mean.shape[:-1], alike), state.mean.shape[-1]
-        e_step = loop.e_step if isinstance(loop.e_step, LaggedSmoother) else None
-        pending = e_step._pending_after(cycles) if e_step else 0
-        window = self._window(layout, cycles if keep_steps else min(cycles, pending + SAMPLE) if e_step else 0, flush)
-        chunk = self._chunk(rows, layout)
-        fields = self._call(layout, chunk, window)
-        raise_on_failure(fields.pop("status"), state.index + 1)
+    def flush(self, carry: Carry, position: Position) -> Carry:
+        schedule = self.step.schedule(position, 1)._replace(releases=np.array([position.pending]))
+        return self.advance(carry, Rows(y=torch.empty(0, self.step.model.R.size)), schedule)[0]
 
-        mean, covariance = layout.tensor(chunk.mean, n)[0], layout.tensor(chunk.covariance, n, n)[0]
-        loop.state, self.steps = _moved_on(state, mean, covariance, cycles), _linearization(window.kept, layout)
-        if e_step:
-            self._store(chunk.noises, e_step.pending + cycles - (0 if flush else pending))
-            e_step._skip(cycles, self.steps)
-        if loop.schedule:
-            loop.schedule._skip(cycles)
-        numbers = torch.arange(state.index, loop.state.index) + 1
-        return Trace(cycle=numbers, step_size=torch.from_numpy(chunk.gamma[:-1]), **fields)
 
-    def _call(self, layout: kernels.Layout, chunk: "Chunk", window: "Window") -> dict[str, Tensor]:
-        """Run the kernel, with the groups shared out among threads, and return what it found at each cycle."""
-        from torch_oem.kernels import cycle, dense, filtering, lanes, team
+def _alike_for(step: OnlineStep, carry: Carry, rows: Rows) -> int | None:
+    """Return for how many rows the runs keep the one covariance that they hold, or None if they hold several."""
+    model, state = step.model, carry.filter
+    if state["mean"].ndim == 1 or state["covariance"].ndim > 2:
+        return None
+    if model.Q.batch_shape or model.R.batch_shape or step.filter.outliers or _differ_by_run(step, rows):
+        return None
+    gaps = rows.y.isnan().unsqueeze(1).flatten(1, -2)
+    return int((gaps == gaps[:, :1]).flatten(1).all(1).cumprod(0).sum())
+
+
+def _differ_by_run(step: OnlineStep, rows: Rows) -> bool:
+    """Tell whether the runs may have linear parts of their own."""
+    return (rows.dt is not None and rows.dt.ndim > 1) or step.model._may_differ_by_run
+
+
+class _Call:
+    """One call of the kernel."""
+
+    def __init__(self, step: OnlineStep, carry: Carry, rows: Rows, schedule: Schedule) -> None:
+        self.step, self.model, self.schedule = step, step.model._without_bias(), schedule
+        self.rows = (
+            rows if rows.dt is None or rows.dt.ndim > 1 or (rows.dt != 1).any() else Rows(y=rows.y, inputs=rows.inputs)
+        )
+        self.layout = kernels.Layout(carry.filter["mean"].shape[:-1], _alike_for(step, carry, rows) == len(rows))
+        estimates = step.m_step.with_matrices(carry.estimates) if step.m_step and carry.estimates else None
+        self.carry = carry._replace(estimates=estimates)
+        # Runs form groups that share their estimates: all runs, or those of the covariances' batch shape.
+        self.groups = next(iter(step.m_step.covariances.values())).batch_shape if step.m_step else self.layout.runs
+
+    def run(self) -> tuple[Carry, Trace]:
+        step, layout, position, like = self.step, self.layout, self.schedule.position, self.model.prior_mean
+        pending = position.pending + len(self.rows) - int(self.schedule.releases.sum())
+        needed = held(position._replace(done=position.done + len(self.rows), pending=pending)) * bool(step.e_step)
+        chunk, window = self._chunk(), self._window(len(self.rows) if step.keeps_steps else min(len(self.rows), needed))
+        fields = self._fields(chunk, window)
+        steps, own_window = window.kept.linearization(layout), self.carry.window
+        if isinstance(step.pure_e_step, Lagged) and len(self.rows):
+            own_window = step.pure_e_step.extended(own_window, position, steps, needed)
+        fields = cast(fields | {"steps": steps if step.keeps_steps else None}, like.device, like.dtype)
+        trace = Trace(cycle=torch.arange(len(self.rows)) + numbers(self.rows, self.schedule).start, **fields)
+        return Carry(self._state(chunk), own_window, self._estimates(chunk)), trace
+
+    def _fields(self, chunk: "Chunk", window: "Window") -> dict[str, Any]:
+        """Run the kernel, and return what it found at each cycle."""
+        from torch_oem.kernels.filtering import Out
+
+        layout, (cycles, units, k, p), n = self.layout, chunk.y.shape, self.model.size
+        out = Out(*(np.empty((cycles, units, *shape)) for shape in Out.shapes(n, p, k, bool(chunk.outliers))))
+        called = self._share_out(chunk, window, out)
+        status = layout.tensor(out.status)
+        raise_on_failure(status[: called.done] if called else status, self.schedule.position.done + 1)
+        if called and called.error:
+            raise called.error
+        Q, R = chunk.noises
+        series = {name: getattr(out, name) for name in ("mean", "variance", "innovation", "innovation_variance")}
+        series |= {"Q_variances": Q.variances, "R_variances": R.variances}
+        fields = {
+            name: layout.tensor(part, part.shape[-1]).expand(cycles, *layout.runs, -1) for name, part in series.items()
+        }
+        gamma = self.schedule.gamma[:cycles]
+        if chunk.updates.track:
+            gamma = _tuning.tracking_step_size((Q if Q.is_estimated else R).clocks[..., 0, 0]).mean(1)
+        return fields | {
+            "log_likelihood": layout.tensor(out.log_likelihood),
+            "step_size": torch.from_numpy(gamma),
+            "discounted": layout.tensor(out.discounted, p) > 0 if chunk.outliers else None,
+        }
+
+    def _share_out(self, chunk: "Chunk", window: "Window", out: Any) -> CalledDynamics | None:
+        """Run the kernel, with the groups shared out among threads. Return the dynamics if torch ran them."""
+        from torch_oem.kernels import cycle, dense, lanes, team
+        from torch_oem.kernels.forecast import Forecaster
 
         (cycles, count, k, p), (_, m, n) = chunk.y.shape, chunk.frames.shape
-        shapes = [(k, n), (1, n), (k, p), (1, p), (k, 1), (k, 1)]
-        out = filtering.Out(*(np.empty((cycles, count, *shape)) for shape in shapes))
         is_wide = not m and count >= FEWEST_WIDE_RUNS and max(n, p) <= LARGEST_WIDE
         empty, units = (lanes.wide, math.ceil(count / kernels.LANES)) if is_wide else (kernels.aligned, count)
+        groups = units if self.groups else 1
+        takes_inputs = self.model._inputs_reach("dynamics", self.rows.inputs)
+        is_flush = len(self.schedule.releases) > cycles
+        compiled = Forecaster() if not m or is_flush else None if takes_inputs else self.model.forecaster()
+        if compiled is None or (m and self.rows.dt is not None):
+            # Torch moves the members of all runs at once, so these take each cycle together.
+            memory = cycle.Memory.of(empty, chunk, window, units, groups)
+            called = CalledDynamics(self.model, self.rows, memory.members, self.layout.runs, compiled)
+            cycle.advance(0, 1, chunk, called.forecaster, window, out, memory, dense.Work.of(empty, n, p, k, m))
+            return called
 
-        groups = units if self.own_runs else 1
-        forecast = self.forecaster.operations(m * n)
+        forecast = compiled.operations(m * n)
         # A cycle has about forty matrix products, and those below 6 × 6 are no quicker.
         operations = cycles * count * (80 * max(n, p, 6) ** 3 + 2 * forecast)
         # Threads that find no group of their own assist with the forecast.
-        assistants = kernels.threads(forecast / SMALLEST_SHARED_FORECAST, operations) - 1 if groups == 1 else 0
+        assistants = kernels.threads(count * forecast / SMALLEST_SHARED_FORECAST, operations) - 1 if groups == 1 else 0
 
         def work(start: int, stop: int) -> None:
-            memory = cycle.Memory.of(empty, chunk, window, units // groups)
-            forecaster, scratch = None if is_wide else self.forecaster, dense.Work.of(empty, n, p, k, m)
-            with team.assisted(assistants, forecaster, scratch.mn[0], scratch.board):
+            memory = cycle.Memory.of(empty, chunk, window, units // groups, 1)
+            forecaster, scratch = None if is_wide else compiled, dense.Work.of(empty, n, p, k, m)
+            with team.assisted(assistants, forecaster, memory.members, scratch.board):
                 cycle.advance(start, stop, chunk, forecaster, window, out, memory, scratch)
 
         kernels.share(work, groups, operations)
-        found = out._asdict() | {"Q_variances": chunk.noises[0].variances, "R_variances": chunk.noises[1].variances}
-        scalars = {name: layout.tensor(found.pop(name)) for name in ("log_likelihood", "status")}
-        vectors = {name: layout.tensor(series, series.shape[-1]) for name, series in found.items()}
-        return scalars | {name: vector.expand(cycles, *vector.shape[1:]) for name, vector in vectors.items()}
+        return None
 
-    def _are_alike(self, rows: Rows) -> bool:
-        """Tell whether the runs still have one covariance, broadcast over all, which only gaps could set apart."""
-        state, model = self.loop.state, self.loop.filter.model
-        assert state.covariance is not None
-        is_broadcast = state.covariance.ndim > 2 and not any(state.covariance.stride()[:-2]) and state.members is None
-        return is_broadcast and not (model.Q.batch_shape or model.R.batch_shape or self._differ(rows))
-
-    def _differ(self, rows: Rows) -> bool:
-        """Tell whether step lengths or biases give each run a transition of its own."""
-        bias = self.loop.filter.model.bias
-        return (rows.dt is not None and rows.dt.ndim > 1) or (bias is not None and bias.ndim > 1)
-
-    def _chunk(self, rows: Rows, layout: kernels.Layout) -> "Chunk":
+    def _chunk(self) -> "Chunk":
         from torch_oem.kernels.cycle import Chunk
-        from torch_oem.kernels.filtering import LinearParts
+        from torch_oem.kernels.m_step import Updates
 
-        model, state, schedule = self.loop.filter.model, self.loop.state, self.loop.schedule
-        runs, n, p = layout.runs, model.size, model.R.size
-        assert state.covariance is not None
-        H, observation_offset = model._coefficients(model.observe, ())
-        # One transition serves all cycles and runs, where it can.
-        rows = replace(rows, dt=None) if rows.dt is not None and (rows.dt == 1).all() else rows
-        apart = runs if self._differ(rows) else runs[:0]
-        dt = None if rows.dt is None else for_runs(rows.dt, apart)
-        if state.members is None:
-            F, offset = model._coefficients(lambda x: model.propagate(x, dt), (1 if dt is None else len(dt), *apart))
-            frames = np.empty((2, 0, n))
-        else:
-            F, offset = H.new_empty(1, n, n), H.new_empty(1, n)
-            frame = state.memory["frame"][(0,) * len(runs)].numpy()
+        step, layout, state, estimates = self.step, self.layout, self.carry.filter, self.carry.estimates
+        runs, n, p = layout.runs, self.model.size, self.model.R.size
+        frames = np.empty((2, 0, n))
+        if step.filter.members:
+            frame = state["memory"]["frame"][(0,) * len(runs)].double().numpy()
             frames = np.ascontiguousarray([frame, -frame])
-        of_H = (kernels.array(part, 1, 1, *part.shape) for part in (H, H.T, observation_offset[None]))
-        of_F = map(
-            kernels.Layout(apart).series, (F, offset, model.noise_scale(dt).expand_as(offset)), (n, 1, 1), (n,) * 3
+        bias = step.model.bias if estimates is None or estimates.bias is None else estimates.bias
+        surprises = state["memory"].get("surprises")
+        shares = [1.0] if self.groups else [*[1 / layout.units] * layout.units, 0.0]
+        updates = Updates(
+            self.schedule.releases * bool(estimates),
+            self.schedule.gamma,
+            int(estimates.updates) if estimates else 0,
+            float(1 if self.groups else runs.numel()),
+            bool(step.m_step and step.m_step.track),
+            estimates is not None and estimates.bias is not None,
         )
-        shares = [1.0] if self.own_runs else [*[1 / layout.units] * layout.units, 0.0]
         return Chunk(
-            layout.series(rows.across(runs), layout.rows, p),
-            LinearParts(*of_H, *of_F),
-            layout.series(state.mean[None], layout.rows, n).copy(),
-            layout.series(state.covariance[None], n, n).copy(),
-            (self._noise("Q", len(rows)), self._noise("R", len(rows))),
+            layout.series(self.rows.across(runs), layout.rows, p),
+            self._linear_parts(),
+            layout.series(state["mean"][None], layout.rows, n).copy(),
+            layout.series(state["covariance"].expand(1, *runs, n, n), n, n).copy(),
+            np.zeros((1, 1, 1, p)) if surprises is None else layout.series(surprises[None], 1, p).copy(),
+            np.zeros((1, 1, 1, n)) if bias is None else self._by_group(bias.unsqueeze(-2)),
+            (self._noise("Q"), self._noise("R")),
+            updates,
             np.reshape(shares, (1, -1, 1, 1)),
             frames,
-            schedule._after(np.arange(len(rows) + 1.0)) if schedule else np.zeros(len(rows) + 1),
+            float(step.filter.outliers or 0),
+            bias is not None,
         )
 
-    def _noise(self, name: str, cycles: int) -> "Noise":
+    def _linear_parts(self) -> "LinearParts":
+        """Return the linear parts, each only once if it is the same for all cycles or all runs."""
+        from torch_oem.kernels.filtering import LinearParts
+
+        model, rows, n = self.model, self.rows, self.model.size
+        if not len(rows):
+            return LinearParts(*(np.zeros((1, 1, *shape)) for shape in LinearParts.shapes(n, model.R.size)))
+        layout = kernels.Layout(self.layout.runs if _differ_by_run(self.step, rows) else torch.Size())
+        dt = None if rows.dt is None else for_runs(rows.dt, layout.runs)
+
+        def coefficients(function: Callable[..., Tensor], is_by_row: bool) -> tuple[Tensor, Tensor]:
+            def by_row(x: Tensor) -> Tensor:
+                return torch.stack([function(x, length, **inputs) for _, length, inputs in rows.each()])
+
+            F, offset = model._coefficients(by_row if is_by_row else lambda x: function(x, None)[None], layout.runs)
+            return F, offset
+
+        H, observation_offset = coefficients(
+            lambda x, _, **inputs: model.observe(x, **inputs), model._inputs_reach("observation", rows.inputs)
+        )
+        if self.step.filter.members:
+            F, offset = H.new_zeros(1, *layout.runs, n, n), H.new_zeros(1, *layout.runs, n)
+        elif dt is None or model._may_differ_by_run:
+            F, offset = coefficients(model.propagate, dt is not None or model._inputs_reach("dynamics", rows.inputs))
+        else:
+            F, offset = model._coefficients(lambda x: model.propagate(x, dt), dt.shape)
+        lengths = H.new_ones(1, *layout.runs) if dt is None else dt
+        parts = H, H.mT, observation_offset, F, offset, model.noise_scale(lengths), lengths
+        shapes = LinearParts.shapes(n, model.R.size)
+        return LinearParts(*(layout.series(part, *shape) for part, shape in zip(parts, shapes, strict=True)))
+
+    def _noise(self, name: str) -> "Noise":
         from torch_oem.kernels.m_step import Noise
 
-        covariance, em = getattr(self.loop.filter.model, name), self.loop.em
-        n, unrounded = covariance.size, self.loop.unrounded.get(name)
-        matrix = unrounded[1] if unrounded and torch.equal(unrounded[0], covariance.raw) else covariance.matrix
-        matrix = matrix.expand(*self.own_runs, n, n) if covariance.batch_shape else matrix
-        state = em.state.get(covariance.raw, {}) if em else {}
-        parts = matrix, state.get("average", matrix), state.get("floor", matrix[..., 0]).unsqueeze(-2)
-        stored = tuple(kernels.array(part, 1, -1, *part.shape[-2:]) for part in parts)
-        pattern = covariance.pattern() if state else Pattern.tying(torch.zeros(1, 1, dtype=torch.long), matrix)
-        variances = np.empty((cycles if state else 1, *stored[2].shape[1:]))
-        return Noise(stored, tuple(map(kernels.array, pattern)), state.get("updates", -1), variances)
+        covariance, estimates = getattr(self.model, name), self.carry.estimates
+        moving = estimates.noise.get(name, {}) if estimates else {}
+        matrix = moving["matrix"] if moving else covariance.matrix
+        tracker = matrix.new_zeros(*matrix.shape[:-2], 1 + len(_tuning.ALARMS))
+        if "clock" in moving:
+            tracker = torch.cat([moving["clock"], moving["alarms"]], -1)
+        average = moving.get("average", moving.get("correlation", matrix))
+        parts = matrix, average, tracker.unsqueeze(-2), moving.get("floor", matrix[..., 0]).unsqueeze(-2)
+        stored = tuple(map(self._by_group, parts))
+        labels, shape, weight = covariance.pattern() if moving else Pattern.tying(torch.zeros(1, 1).long(), matrix)
+        cycles, groups = len(self.rows), stored[0].shape[1]
+        return Noise(
+            stored,
+            (kernels.array(labels), kernels.array(shape.double()), kernels.array(weight.double())),
+            bool(moving),
+            np.empty((cycles if moving else 1, groups, 1, covariance.size)),
+            np.empty((cycles if "clock" in moving else 0, groups, 1, 1)),
+        )
 
-    def _store(self, noises: tuple["Noise", "Noise"], updates: int) -> None:
-        for name, noise in zip("QR", noises, strict=True):
-            if noise.updates >= 0 and updates:
-                covariance = getattr(self.loop.filter.model, name)
-                matrix, average = (torch.from_numpy(a).reshape(*self.own_runs, *a.shape[2:]) for a in noise.stored[:2])
-                covariance.fit(matrix)
-                self.loop.unrounded[name] = [covariance.raw.detach().clone(), matrix]
-                assert self.loop.em is not None
-                self.loop.em.state[covariance.raw].update(average=average, updates=noise.updates + updates)
+    def _by_group(self, matrices: Tensor) -> np.ndarray:
+        """Return a series of one cycle, with a matrix for each run, or one for all."""
+        matrices = matrices.expand(*self.layout.runs, -1, -1) if matrices.ndim > 2 else matrices
+        return kernels.array(matrices.double(), 1, -1, *matrices.shape[-2:])
 
-    def _window(self, layout: kernels.Layout, kept: int, flush: bool) -> "Window":
+    def _window(self, kept: int) -> "Window":
         from torch_oem.kernels.backward import Steps
         from torch_oem.kernels.cycle import Window
 
-        model, e_step = self.loop.filter.model, self.loop.e_step
-        shapes = Steps.shapes(model.size, model.R.size, layout.rows)
+        layout, position, estimates = self.layout, self.schedule.position, self.carry.estimates
+        shapes = Steps.shapes(self.model.size, self.model.R.size, layout.rows)
         pending, room = (Steps(*(np.empty((cycles, layout.units, *shape)) for shape in shapes)) for cycles in (0, kept))
-        if not (self.loop.em and isinstance(e_step, LaggedSmoother)):
-            return Window(pending, room, 0, 0, flush)
-        if e_step.pending:
-            pending = Steps.of(e_step._window[-e_step.pending :], layout)
-        return Window(pending, room, e_step.lag, e_step._length, flush)
+        if estimates and position.pending:
+            pending = Steps.of(latest(self.carry.window, position.pending), layout)
+        return Window(pending, room, max(window_length(position.lag), position.pending + 1) if estimates else 1)
 
+    def _state(self, chunk: "Chunk") -> dict[str, Any]:
+        layout, n, before = self.layout, self.model.size, self.carry.filter
+        if not len(self.rows):
+            return before
+        mean, covariance = layout.tensor(chunk.mean, n)[0], layout.tensor(chunk.covariance, n, n)[0]
+        memory = {"surprises": layout.tensor(chunk.surprises, self.model.R.size)[0]} if chunk.outliers else {}
+        members = None
+        if self.step.filter.members:
+            memory["frame"] = torch.from_numpy(chunk.frames[len(self.rows) % 2]).expand(*layout.runs, -1, -1)
+            members = lay_out(State(mean=mean, covariance=covariance, memory=memory))
+        covariance = covariance[(0,) * len(layout.runs)] if layout.alike else covariance
+        return before | {"mean": mean, "covariance": covariance, "members": members, "memory": memory}
 
-def _linearization(steps: "Steps", layout: kernels.Layout) -> Linearization:
-    vectors = ("weighted_innovation", "noise_scale")
-    fields = steps._asdict().items()
-    return Linearization(**{name: layout.tensor(part, *part.shape[2 + (name in vectors) :]) for name, part in fields})
+    def _estimates(self, chunk: "Chunk") -> Estimates | None:
+        before, count = self.carry.estimates, int(chunk.updates.releases.sum())
+        if not (before and count):
+            return before
 
+        def tensor(series: np.ndarray) -> Tensor:
+            return torch.from_numpy(series).reshape(*self.groups, *series.shape[2:])
 
-def _moved_on(state: State, mean: Tensor, covariance: Tensor, cycles: int) -> State:
-    state = replace(state, mean=mean, covariance=covariance, index=state.index + cycles)
-    if state.members is None:
-        return state
-    state = replace(state, memory={"frame": state.memory["frame"] * (-1) ** cycles})
-    return replace(state, members=lay_out(state))
+        noise = {}
+        for name, moving in before.noise.items():
+            matrix, average, tracker = map(tensor, chunk.noises["QR".index(name)].stored[:3])
+            raw = getattr(self.model, name)._encode(matrix.to(self.model.prior_mean))
+            tracked = {"correlation": average, "clock": tracker[..., 0, :1], "alarms": tracker[..., 0, 1:]}
+            noise[name] = (
+                moving | {"raw": raw, "matrix": matrix} | (tracked if "clock" in moving else {"average": average})
+            )
+        return Estimates(noise, before.updates + count, None if before.bias is None else tensor(chunk.bias)[..., 0, :])

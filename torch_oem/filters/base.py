@@ -1,5 +1,6 @@
 """What every filter does: checks, missing values, outliers and failure."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem._checks import as_finite, as_numbers, joint_batch
-from torch_oem._linalg import on_host
+from torch_oem._linalg import not_finite, on_host
 from torch_oem._status import Status
-from torch_oem.data.state import Cycle, Forecast, State, StepLength
+from torch_oem.data.state import Cycle, Forecast, State
+from torch_oem.data.step_length import StepLength
 from torch_oem.filters.outliers import without_outliers
 from torch_oem.model import StateSpaceModel
 
@@ -25,6 +27,9 @@ class Filter(nn.Module):
     """
 
     linearizes = False  # whether its cycles carry a `Linearization`
+    is_exact = False  # whether its log-likelihood is the model's own, with no approximation
+    is_local = False
+    members: int | None = None
 
     def __init__(self, model: StateSpaceModel, *, outliers: float | None = None) -> None:
         super().__init__()
@@ -39,7 +44,10 @@ class Filter(nn.Module):
         if isinstance(seed, torch.Generator):
             seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
         runs = joint_batch(model=self.model.batch_shape, batch_shape=batch_shape)
-        return self._start(State(mean=self.model.prior_mean.expand(*runs, -1).clone(), seed=int(seed)))
+        state = self._start(State(mean=self.model.prior_mean.expand(*runs, -1).clone(), seed=int(seed)))
+        if self.outliers is None:
+            return state
+        return replace(state, memory={**state.memory, "surprises": state.mean.new_zeros(*runs, self.model.R.size)})
 
     def forward(self, state: State, y: Any, dt: StepLength = None, **inputs: Any) -> Cycle:
         """Run one cycle on y, of shape (..., p) with NaN where a value is missing."""
@@ -82,15 +90,16 @@ class Filter(nn.Module):
         if y.ndim > forecast.mean.ndim:
             raise ValueError(f"y has runs of shape {tuple(y.shape[:-1])}; pass that as initial_state's batch_shape")
         y = y.expand(*forecast.mean.shape[:-1], -1)
-        observed = y.isfinite()
-        cycle = self._analyse(forecast, torch.where(observed, y, 0), observed)
+        size = y.abs()
+        cycle = self._analyse(forecast, y.nan_to_num(0, 0, 0), size < math.inf)
         if self.outliers is not None:
             cycle = without_outliers(cycle, self.outliers, self._analyse)
-        sound = cycle.analysis.mean.sum(-1) + cycle.analysis.variance.sum(-1) + cycle.log_likelihood
-        status = torch.where(sound.isfinite() | (cycle.status > 0), cycle.status, int(Status.ANALYSIS_NOT_FINITE))
-        moved = forecast.mean.sum(-1) + forecast.variance.sum(-1)
-        status = torch.where(moved.isfinite(), status, int(Status.FORECAST_NOT_FINITE))
-        cycle = replace(cycle, status=torch.where(y.isinf().any(-1), int(Status.INFINITE_OBSERVATION), status))
+        analysed = (cycle.analysis.mean + cycle.analysis.variance).sum(-1) + cycle.log_likelihood
+        status = cycle.status.masked_fill(not_finite(analysed) & (cycle.status == 0), Status.ANALYSIS_NOT_FINITE.value)
+        status = status.masked_fill(
+            not_finite((forecast.mean + forecast.variance).sum(-1)), Status.FORECAST_NOT_FINITE.value
+        )
+        cycle = replace(cycle, status=status.masked_fill((size == math.inf).any(-1), Status.INFINITE_OBSERVATION.value))
         if on_host(status):
             cycle.check()
         return cycle
@@ -98,6 +107,10 @@ class Filter(nn.Module):
     def _start(self, prior: State) -> State:
         """Complete a state that holds the prior's mean."""
         raise NotImplementedError
+
+    def _draws(self, state: State) -> dict[str, Tensor]:
+        """Return, by purpose, the noise of the cycle that `state` is numbered as, which a CUDA graph cannot draw."""
+        return {}
 
     def _forecast(self, forecast: Forecast) -> Forecast:
         """Add the model noise to a forecast that holds the propagated members and their mean."""
@@ -123,6 +136,8 @@ def _is_positive(dt: float | Tensor) -> bool:
 
 class EnsembleFilter(Filter):
     """A filter whose state is a set of members."""
+
+    members: int
 
     def __init__(self, model: StateSpaceModel, members: int = 50, *, outliers: float | None = None) -> None:
         super().__init__(model, outliers=outliers)

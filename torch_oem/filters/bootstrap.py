@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import apply, on_host
+from torch_oem._linalg import apply, is_readable
 from torch_oem._status import FilterWarning
 from torch_oem.data.state import Cycle, Forecast
 from torch_oem.filters.particles import ParticleFilter
@@ -47,7 +47,7 @@ class BootstrapFilter(ParticleFilter):
         before = forecast.memory.get("collapses", torch.zeros_like(sizes))
         counts = before + (sizes < COLLAPSED)
         # Only the 1st, 10th, 100th, ... collapse is announced.
-        if on_host(sizes) and counts.max() > before.max() and str(int(counts.max())).rstrip("0") == "1":
+        if is_readable(sizes) and counts.max() > before.max() and str(int(counts.max())).rstrip("0") == "1":
             warnings.warn(
                 f"The particle weights collapsed at cycle {cycle.index}: the effective sample size is "
                 f"{sizes.min():.1f} of {self.members}. Use more particles, a narrower prior, or the vmpf filter.",

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import regress, sample_covariance
-from torch_oem.data.state import Cycle, Forecast, Linearization
+from torch_oem.data.state import Cycle, Forecast, Linearization, State
 from torch_oem.filters.base import EnsembleFilter
 from torch_oem.filters.gaussian import gaussian_cycle, linear_observation, require_dense_memory, with_model_noise
 from torch_oem.filters.sampling import with_sampled_noise
@@ -25,6 +25,10 @@ class EnsembleKalmanFilter(EnsembleFilter):
     def __init__(self, model: StateSpaceModel, members: int = 50, *, outliers: float | None = None) -> None:
         super().__init__(model, members, outliers=outliers)
         require_dense_memory(model)
+
+    def _draws(self, state: State) -> dict[str, Tensor]:
+        sizes = {"model noise": self.model.size, "observation noise": self.model.R.size}
+        return {purpose: state._white_noise(purpose, self.members, size) for purpose, size in sizes.items()}
 
     def _forecast(self, forecast: Forecast) -> Forecast:
         centres, before = forecast.propagated, forecast.previous.members
@@ -46,7 +50,7 @@ class EnsembleKalmanFilter(EnsembleFilter):
         # would take the error of the draws for model noise, and read Q about 60% high with 50 members.
         cycle, exact = (gaussian_cycle(model, f, y, observed, H, predicted, unexplained) for f in (sampled, forecast))
         assert isinstance(cycle.linearization, Linearization)
-        perturbed = images + model.R.sample(members.shape[:-1], forecast.generator("observation noise"))
+        perturbed = images + model.R.colour(forecast._white_noise("observation noise", *images.shape[-2:]))
         innovations = torch.where(observed.unsqueeze(-2), y.unsqueeze(-2) - perturbed, 0)
         members = members + innovations @ cycle.linearization.gain.mT
         cycle = replace(cycle, forecast=forecast, linearization=exact.linearization)

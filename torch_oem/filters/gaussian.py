@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_oem._checks import require_memory
 from torch_oem._linalg import apply, diagonal, identity, log_density, observed_factor, outer, symmetric
@@ -30,6 +30,8 @@ def with_model_noise(model: StateSpaceModel, forecast: Forecast, spread: Tensor,
 
 def linear_observation(model: StateSpaceModel, forecast: Forecast) -> tuple[Tensor, Tensor]:
     """Return H and the predicted observation, for a linear observation operator."""
+    if type(model.observation) is nn.Identity:
+        return identity(model.size, forecast.mean).expand(*forecast.mean.shape, -1), forecast.mean
     H, offset = model._coefficients(lambda x: model.observe(x, **forecast.inputs), forecast.mean.shape[:-1])
     return H, apply(H, forecast.mean) + offset
 
@@ -47,7 +49,7 @@ def gaussian_cycle(
     P, F, Q, R = forecast.covariance, forecast.tangent, forecast.Q, model.R.matrix
     assert P is not None and F is not None and Q is not None
     noise = R if unexplained is None else R + unexplained
-    innovation = torch.where(observed, y - predicted, 0)
+    innovation = (y - predicted).masked_fill(~observed, 0)
     S = H @ P @ H.mT + noise
     factor, singular = observed_factor(S, observed)
     half = torch.linalg.solve_triangular(factor, observed.to(S).diag_embed(), upper=False)

@@ -14,7 +14,7 @@ from torch_oem.model import StateSpaceModel
 class KalmanFilter(Filter):
     """The exact filter of a linear model."""
 
-    linearizes = True
+    linearizes = is_exact = True
 
     def __init__(self, model: StateSpaceModel, *, outliers: float | None = None) -> None:
         super().__init__(model, outliers=outliers)

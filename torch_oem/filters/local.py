@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import diagonal, identity, on_host, outer
+from torch_oem._linalg import diagonal, identity, is_readable, outer
 from torch_oem._status import FilterWarning, Status
 from torch_oem.data.state import Cycle, Forecast
 from torch_oem.data.tree import Bundle
@@ -39,6 +39,8 @@ class LocalFilter(EnsembleFilter):
     Args:
         taper: by default one over the dynamics' `grid`, or else over a ring.
     """
+
+    is_local = True
 
     def __init__(
         self, model: StateSpaceModel, members: int = 40, *, outliers: float | None = None, taper: Taper | None = None
@@ -73,7 +75,7 @@ class LocalFilter(EnsembleFilter):
         d = model.R.colour(self._white(y, generator)).add_(images)
         d[..., 0, :] = innovation
         weights, residual, converged = system.solve(d, observed, variance, TOLERANCE)
-        if on_host(converged) and not converged.all():
+        if is_readable(converged) and not converged.all():
             message = f"The local analysis did not converge at cycle {forecast.index}: R is tiny beside the spread."
             warnings.warn(f"{message} Raise R, or thin the observations.", FilterWarning, stacklevel=2)
         # Where H is the identity, the solve has already found S w = (P + R) w.

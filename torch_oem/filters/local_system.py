@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_oem._linalg import on_host
+from torch_oem._linalg import is_readable
 from torch_oem._points import squared_distances
 from torch_oem._sparse import Operator, Solution, conjugate_gradient
 from torch_oem.covariances import StationaryCovariance
@@ -16,8 +16,8 @@ from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
 from torch_oem.systems.sparse import SparseLinear
 
-# A device is not asked whether a solve has converged. Lorenz-96 takes 4 steps, and the quasi-geostrophic model 9.
-MOST_STEPS, STEPS_ON_DEVICE = 200, 20
+# A traced solve cannot ask whether it has converged. Lorenz-96 takes 4 steps, and the quasi-geostrophic model 9.
+MOST_STEPS, STEPS_WHEN_TRACED = 200, 20
 # The share of a variance that its covariances beyond the taper may sum to, and still be left out of the gain.
 NEGLIGIBLE = 1e-4
 
@@ -63,7 +63,7 @@ class LocalSystem:
         if not (isinstance(Q, StationaryCovariance) and Q.grid == network.grid and self.forecast.dt is None):
             return None
         row = Q.row
-        return row if on_host(row) and (row.abs() @ network.beyond <= NEGLIGIBLE * row[..., 0]).all() else None
+        return row if is_readable(row) and (row.abs() @ network.beyond <= NEGLIGIBLE * row[..., 0]).all() else None
 
     @functools.cached_property
     def _Q(self) -> Operator:
@@ -94,7 +94,7 @@ class LocalSystem:
     def solve(self, d: Tensor, observed: Tensor, variance: Tensor, tolerance: float) -> Solution:
         """Return S⁻¹ d, with zeros where nothing was observed. `variance` is the diagonal of S, or near it."""
         weights = torch.where(observed & (variance > 0), 1 / variance, 0).unsqueeze(-2)
-        return conjugate_gradient(self._S, d, weights, tolerance, MOST_STEPS if on_host(d) else STEPS_ON_DEVICE)
+        return conjugate_gradient(self._S, d, weights, tolerance, MOST_STEPS if is_readable(d) else STEPS_WHEN_TRACED)
 
     def _P(self, r: Tensor) -> Tensor:
         return self.among(r).add_(self.Q(r)) if self.short_Q is None else self.among(r)

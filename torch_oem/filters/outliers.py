@@ -6,12 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import on_host
+from torch_oem._linalg import is_readable
+from torch_oem._tuning import LONGEST_OUTLIER_RUN
 from torch_oem.data.state import Cycle, Forecast
 
-# A value that is surprising for more cycles on end than this is no outlier: the filter is what is wrong.
-LONGEST_RUN = 3
-NEIGHBOURS = 7  # the median of so many values ignores such a run
+NEIGHBOURS = 2 * LONGEST_OUTLIER_RUN + 1  # the median of so many values ignores a run of outliers
 
 
 def without_outliers(cycle: Cycle, threshold: float, analyse: Callable[[Forecast, Tensor, Tensor], Cycle]) -> Cycle:
@@ -19,8 +18,8 @@ def without_outliers(cycle: Cycle, threshold: float, analyse: Callable[[Forecast
     surprising = cycle.innovation.abs() > threshold * cycle.innovation_variance.sqrt()
     before = cycle.forecast.memory.get("surprises", torch.zeros_like(cycle.innovation))
     surprises = torch.where(cycle.observed, (before + 1) * surprising, before)
-    discounted = surprising & (surprises <= LONGEST_RUN)
-    if not on_host(discounted) or discounted.any():
+    discounted = surprising & (surprises <= LONGEST_OUTLIER_RUN)
+    if not is_readable(discounted) or discounted.any():
         cycle = analyse(cycle.forecast, cycle.observation * ~discounted, cycle.observed & ~discounted)
     cycle = cycle._with_analysis(memory={**cycle.analysis.memory, "surprises": surprises})
     return replace(cycle, discounted=discounted)

@@ -21,6 +21,6 @@ def over_cycle(model: StateSpaceModel, forecast: Forecast, noise: Tensor) -> Ten
 
 def with_sampled_noise(model: StateSpaceModel, forecast: Forecast, centres: Tensor) -> Forecast:
     """Complete a forecast with members that are the centres, each with its own draw of the model noise."""
-    noise = model_noise(model, forecast).sample(centres.shape[:-1], forecast.generator("model noise"))
+    noise = model_noise(model, forecast).colour(forecast._white_noise("model noise", *centres.shape[-2:]))
     members = centres + over_cycle(model, forecast, noise)
     return replace(forecast, mean=members.mean(-2), members=members)

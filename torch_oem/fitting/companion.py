@@ -1,5 +1,6 @@
 """The estimator beside a filter or a model program that is not ours."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,13 @@ from torch import Tensor
 
 from torch_oem._checks import as_finite, require_memory
 from torch_oem._linalg import centred, cholesky, regress, sample_covariance, whitener
+from torch_oem._migrations import without_class_names
 from torch_oem.covariances import Covariance
+from torch_oem.data.tree import cast, pack, unpack
 from torch_oem.e_steps import EStep, smoother_for
-from torch_oem.e_steps.local import LocalSmoother
 from torch_oem.filters.base import EnsembleFilter
 from torch_oem.model import StateSpaceModel
 from torch_oem.optim import OnlineEM, PowerDecay
-from torch_oem.passes.loop import Loop
 
 
 class Companion:
@@ -37,10 +38,10 @@ class Companion:
         if estimate not in ("QR", "Q", "R"):
             raise ValueError(f"estimate must be QR, Q or R, not {estimate!r}")
         self.model = own.model
-        e_step = filter if isinstance(filter, EStep) else smoother_for(own)
-        em = OnlineEM([getattr(self.model, name) for name in estimate], track=track)
-        self._loop = Loop(own, own.initial_state(seed), e_step, em, PowerDecay(em))
-        self._draws = 0
+        self._filter, self._state, self._draws = own, own.initial_state(seed), 0
+        self._e_step = filter if isinstance(filter, EStep) else smoother_for(own)
+        self._em = OnlineEM([getattr(self.model, name) for name in estimate], track=track)
+        self._schedule = PowerDecay(self._em)
 
     @torch.no_grad()
     def update(self, analysis: Any, forecast: Any, y: Any, dt: float | None = None, **inputs: Any) -> float:
@@ -53,17 +54,18 @@ class Companion:
             dt: the length of the cycle, in usual steps.
             inputs: what the observation operator takes.
         """
-        state = self._loop.state
+        state = self._state
         analysis, forecast = self._members(analysis, "analysis"), self._members(forecast, "forecast")
         if np.ndim(y) > state.mean.ndim:
             raise ValueError(f"y has shape {tuple(np.shape(y))}, but a cycle has one row of {self.model.R.size} values")
         if state.index:
             analysis, forecast = self._carried_over(analysis, forecast)
         given = replace(state, mean=analysis.mean(-2), members=analysis, covariance=None, log_weights=None)
-        loop = replace(self._loop, state=given)
-        cycle, _ = loop.cycle(y, dt, {**inputs, "propagated": forecast})
+        cycle = self._filter(given, y, dt, propagated=forecast, **inputs)
         cycle.check()
-        self._loop = loop
+        self._em.step(self._e_step(cycle))
+        self._schedule.step()
+        self._state = cycle.analysis
         return float(cycle.log_likelihood.sum())
 
     @property
@@ -81,37 +83,49 @@ class Companion:
         """Return new model noise for each member, of shape (members, n), without forming the matrix Q."""
         if dt is not None and not 0 < dt < float("inf"):
             raise ValueError(f"dt must be positive and finite, not {dt}")
-        state, self._draws = self._loop.state, self._draws + 1
+        state, self._draws = self._state, self._draws + 1
         assert state.members is not None
         draws = self.model.Q.sample(state.members.shape[:-1], state.generator(f"noise {self._draws}"))
         return (draws * self.model.noise_scale(dt)).cpu().numpy()
 
     def answer(self) -> StateSpaceModel:
         """Return a model whose Q and R are what `fit` would report after the cycles so far. More may follow."""
-        saved = self._loop.state_dict()
-        self._loop.settle()
+        # The statistics that are still waiting count too, but only for this answer.
+        saved = copy.deepcopy((self.model.state_dict(), self._em.state_dict()))
+        self._em.step(self._e_step.flush())
+        for covariance in self._em.covariances if self._e_step.is_averaged else ():
+            covariance.load_state_dict(self._em.average(covariance).state_dict())
         answer = self.model._with_own_covariances()
-        self._loop.load_state_dict(saved)
+        self.model.load_state_dict(saved[0])
+        self._em.load_state_dict(saved[1])
         return answer
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that is needed to go on, in a form that `torch.load(weights_only=True)` reads."""
-        return {"loop": self._loop.state_dict(), "draws": self._draws}
+        parts = {name: part.state_dict() for name, part in self._parts.items()}
+        return copy.deepcopy({"loop": parts | {"state": pack(self._state)}, "draws": self._draws})
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self._loop.load_state_dict(saved["loop"])
+        for name, part in self._parts.items():
+            part.load_state_dict(saved["loop"][name])
+        like = self.model.prior_mean
+        self._state = cast(unpack(without_class_names(saved["loop"]["state"])), like.device, like.dtype)
         self._draws = saved["draws"]
+
+    @property
+    def _parts(self) -> dict[str, Any]:
+        return {"model": self.model, "e_step": self._e_step, "em": self._em, "schedule": self._schedule}
 
     def _carried_over(self, analysis: Tensor, forecast: Tensor) -> tuple[Tensor, Tensor]:
         """Move the members to our own last analysis, and their forecasts along with them, by regression.
 
         Otherwise the other filter's sampling error would be read as model error, and its inflation as the opposite.
         """
-        own, e_step = self._loop.state, self._loop.e_step
+        own, tangent = self._state, getattr(self._e_step, "tangent", None)
         assert own.members is not None
-        if isinstance(e_step, LocalSmoother):
+        if tangent is not None:
             # F is the adjoint of Fᵀ.
-            adjoint, shift = e_step.tangent.adjoint(analysis, forecast), own.members - analysis
+            adjoint, shift = tangent.to(analysis.device).adjoint(analysis, forecast), own.members - analysis
             return own.members, forecast + torch.autograd.functional.vjp(adjoint, shift, shift)[1]
         if own.covariance is None or analysis.shape[-2] <= analysis.shape[-1]:
             return analysis, forecast
@@ -120,7 +134,7 @@ class Companion:
         return moved, forecast + (moved - analysis) @ regress(forecast, analysis).mT
 
     def _members(self, values: Any, name: str) -> Tensor:
-        members, like = as_finite(values, name), self._loop.state.members
+        members, like = as_finite(values, name), self._state.members
         assert like is not None
         if members.shape != like.shape:
             raise ValueError(

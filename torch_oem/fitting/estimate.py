@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows, Trace
-from torch_oem.e_steps import ImportanceSampler, OneStepSmoother
+from torch_oem.e_steps import EStep
 from torch_oem.fitting.standard_errors import Errors
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.summary import History, Summary
@@ -45,13 +45,15 @@ class Estimate:
     summary: Summary  # of the last pass over the record
     history: History  # of the moving estimates, over every pass or batch iteration
     errors: Errors | None
-    e_step: type = object
+    engine: str  # that ran the cycles
+    engine_reason: str | None  # why no faster one did
+    e_step: type[EStep] = EStep
     members: int | None = None
 
     @property
     def is_sampled(self) -> bool:
         """Whether the E-step was one of the published ones, which sample the noise."""
-        return issubclass(self.e_step, ImportanceSampler | OneStepSmoother)
+        return self.e_step.is_sampled
 
     def standard_errors(self, name: str) -> Tensor | None:
         """Return those of the entries of Q or R, with NaN where there is none, or None if no entry has one."""

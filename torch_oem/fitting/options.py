@@ -1,28 +1,26 @@
-"""From the names that `fit` takes to a loop of filter, E-step and optimizer."""
+"""From the names that `fit` takes to the parts of an online step."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from torch_oem import filters
-from torch_oem._catalog import E_STEPS, ESTIMATES, FILTERS, METHODS
+from torch_oem._catalog import E_STEPS, ENGINES, ESTIMATES, FILTERS, METHODS
 from torch_oem.e_steps import EStep, ImportanceSampler, OneStepSmoother, smoother_for
 from torch_oem.filters import Filter, KalmanFilter
-from torch_oem.filters.local import FEWEST_MEMBERS, LocalFilter
-from torch_oem.fitting.online import Plan
-from torch_oem.likelihood.ensemble_smoother import ensemble_moments
+from torch_oem.filters.local import FEWEST_MEMBERS
 from torch_oem.model import StateSpaceModel
-from torch_oem.optim import OnlineEM, PowerDecay
-from torch_oem.passes.loop import Loop
+from torch_oem.optim.m_step import MStep
+from torch_oem.step import OnlineStep
 
 LARGEST_DENSE_STATE = 500
 
 
 @dataclass(frozen=True)
-class Choices:
-    """The options of `fit` that decide the numbers. A checkpoint is resumed only with the same ones."""
+class FitOptions:
+    """The options of `fit` that say how to estimate."""
 
     estimate: str = "none"
     method: str = "online"
@@ -34,10 +32,18 @@ class Choices:
     track: bool = False
     bias: bool = False
     outliers: float | None = None
+    iterations: int | None = None
+    engine: str = "auto"
+    compile: bool = False
 
     def __post_init__(self) -> None:
         _require("estimate", self.estimate, ESTIMATES)
         _require("method", self.method, METHODS)
+        _require("engine", self.engine, ENGINES)
+        if self.compile and self.engine in ("numba", "eager"):
+            raise ValueError(f"compile belongs to the graph engine, not to '{self.engine}'")
+        if self.iterations is not None and (self.method != "batch" or self.iterations < 1):
+            raise ValueError("iterations is a positive count, and belongs to the method batch")
         if not callable(self.filter) or isinstance(self.filter, Filter):
             _require("filter", self.filter, ("auto", *FILTERS))
         if not callable(self.e_step) or isinstance(self.e_step, EStep):
@@ -65,20 +71,16 @@ class Choices:
         published = self.e_step not in ("auto", "lagged") or self.filter in ("vmpf", "bootstrap")
         return "online" if self.method == "auto" and (self.track or published) else self.method
 
-    def plan(self) -> Plan:
-        batch_e_step = ensemble_moments if self.e_step == "one-step" else None
-        return Plan(self.loop, self.names, self.resolved_method, batch_e_step=batch_e_step, outliers=self.outliers)
-
-    def loop(self, model: StateSpaceModel, runs: torch.Size) -> Loop:
+    def step(self, model: StateSpaceModel, floors: dict[str, Tensor] | None = None) -> OnlineStep:
+        """Return the step for this model, whose variances are to stay above the floors."""
         bias = (model.add_bias() if model.bias is None else model.bias) if self.bias else None
         filter = self._filter(model)
         if self.method == "batch" and self.e_step != "one-step" and not filter.linearizes:
             raise ValueError(f"batch EM needs a dense Gaussian filter, which a {type(filter).__name__} is not")
-        state = filter.initial_state(self.seed, runs)
         if not self.names:
-            return Loop(filter, state)
-        em = OnlineEM([getattr(model, name) for name in self.names], track=self.track, bias=bias)
-        return Loop(filter, state, self.e_step_for(filter), em, PowerDecay(em))
+            return OnlineStep(filter)
+        m_step = MStep({name: getattr(model, name) for name in self.names}, self.track, bias, floors or {})
+        return OnlineStep(filter, self.e_step_for(filter), m_step)
 
     def _filter(self, model: StateSpaceModel) -> Filter:
         if callable(self.filter):
@@ -105,8 +107,9 @@ class Choices:
     def e_step_for(self, filter: Filter) -> EStep:
         if callable(self.e_step):
             return self.e_step(filter)
-        is_local = isinstance(filter, LocalFilter)
-        name = self.e_step if self.e_step != "auto" else "lagged" if filter.linearizes or is_local else "importance"
+        name = (
+            self.e_step if self.e_step != "auto" else "lagged" if filter.linearizes or filter.is_local else "importance"
+        )
         if name == "lagged":
             return smoother_for(filter, self.lag)
         if self.lag is not None:

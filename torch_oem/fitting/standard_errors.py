@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_oem._linalg import diagonal, identity, outer, pool, symmetric
 from torch_oem.covariances import Covariance
-from torch_oem.likelihood.refine import Objective
+from torch_oem.data.tree import cast
+from torch_oem.likelihood.objective import Objective
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.information import FREE_OPERATIONS, Information, directions
 
@@ -61,7 +62,7 @@ def reported(
     """
     errors = expected
     if objective and floors and (found := _from_curvature(objective)):
-        observed, regular = found
+        observed, regular = cast(found, model.prior_mean.device, torch.float64)
         errors = Errors({}, {}, {}, {})
         for merged, new, old in zip(errors, observed, expected or [None] * len(errors), strict=True):
             for name, values in new.items():

@@ -65,10 +65,10 @@ class Layout(NamedTuple):
         return self.runs.numel() // self.units
 
     def series(self, tensor: Tensor, rows: int, columns: int) -> np.ndarray:
-        """Return the series, without a copy if possible."""
+        """Return the series in double precision, without a copy if possible."""
         size = math.prod(tensor.shape[1 + len(self.runs) :])
         flat = tensor.numpy(force=True).reshape(tensor.shape[0], self.runs.numel(), size)
-        needed = np.require(flat[:, : self.units * rows * columns // size], requirements=["C", "W"])
+        needed = np.require(flat[:, : self.units * rows * columns // size], np.float64, ["C", "W"])
         return needed.reshape(len(flat), self.units, rows, columns)
 
     def tensor(self, series: np.ndarray, *shape: int) -> Tensor:

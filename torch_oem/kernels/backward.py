@@ -1,16 +1,17 @@
 """The backward pass: the twin of `e_steps.smoothing.smooth`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from numpy import ndarray
 
+from torch_oem.data.state import Linearization
 from torch_oem.kernels import Layout
 from torch_oem.kernels.compiling import dense_entry, inner
 from torch_oem.kernels.dense import Work, add, copy, multiply, sandwich
 
 
 class Steps(NamedTuple):
-    """The fields of `records.Linearization`, each of shape (cycles, runs, rows, columns)."""
+    """The fields of a `Linearization`, each of shape (cycles, runs, rows, columns)."""
 
     weighted_innovation: ndarray
     precision: ndarray
@@ -25,13 +26,19 @@ class Steps(NamedTuple):
 
     @staticmethod
     def shapes(n: int, p: int, k: int = 1) -> list[tuple[int, int]]:
-        return [(k, p), (p, p), (n, p), (p, n), (n, n), (n, n), (n, n), (n, n), (p, p), (1, n)]
+        """Return each field's rows and columns. Runs with one covariance have their k innovations as rows."""
+        _, *others = ((1, *shape)[-2:] for shape in Linearization.shapes(n, p).values())
+        return [(k, p), *others]  # type: ignore[list-item]
 
     @classmethod
-    def of(cls, linearization: Any, layout: Layout) -> "Steps":
+    def of(cls, linearization: Linearization, layout: Layout) -> "Steps":
         n, p = linearization.gain.shape[-2:]
         shapes = zip(cls._fields, cls.shapes(n, p, layout.rows), strict=True)
         return cls(*(layout.series(getattr(linearization, name), *shape) for name, shape in shapes))
+
+    def linearization(self, layout: Layout) -> Linearization:
+        shapes = Linearization.shapes(*self.gain.shape[-2:])
+        return Linearization(**{name: layout.tensor(getattr(self, name), *shape) for name, shape in shapes.items()})
 
 
 @inner

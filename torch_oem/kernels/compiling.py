@@ -49,7 +49,8 @@ spliced = njit(inline="always")  # for a large function with one caller, which w
 def entry(function: Any, pipeline: Any = Compiler) -> Any:
     """Compile a kernel that Python calls, and cache it on disk."""
     # Numba names the cache after the function, and would miss a change in the files that it calls into.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    folder = Path(__file__).parent
+    sources = b"".join(path.read_bytes() for path in [*sorted(folder.glob("*.py")), folder.parent / "_tuning.py"])
     function.__qualname__ += f"_{zlib.crc32(sources):x}"
     return njit(**_OPTIONS, nogil=True, cache=True, pipeline_class=pipeline)(function)
 

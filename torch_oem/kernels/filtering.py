@@ -1,12 +1,12 @@
 """One cycle: the twin of the Kalman and square-root filters."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from numpy import ndarray
 
-from torch_oem._linalg import PIVOT_ROUNDINGS
 from torch_oem._status import Status
+from torch_oem._tuning import LONGEST_OUTLIER_RUN, PIVOT_ROUNDINGS, SINGULAR_ROUNDINGS
 from torch_oem.kernels.backward import Steps
 from torch_oem.kernels.compiling import inner
 from torch_oem.kernels.dense import (
@@ -25,11 +25,10 @@ from torch_oem.kernels.dense import (
     write,
 )
 from torch_oem.kernels.lanes import where
-from torch_oem.kernels.team import move
 
 
 class LinearParts(NamedTuple):
-    """The linear parts of a cycle. The last three may change from one cycle or run to the next."""
+    """The linear parts of a cycle. Each may change from one cycle or run to the next."""
 
     H: ndarray
     Ht: ndarray
@@ -37,10 +36,15 @@ class LinearParts(NamedTuple):
     F: ndarray  # only the Kalman filter reads this one and the next
     offset: ndarray
     noise_scale: ndarray
+    length: ndarray  # of the cycle, in usual steps
+
+    @staticmethod
+    def shapes(n: int, p: int) -> list[tuple[int, int]]:
+        return [(p, n), (n, p), (1, p), (n, n), (1, n), (1, n), (1, 1)]
 
 
 class Out(NamedTuple):
-    """Series of the filter's part of `fitting.rows.Trace`, and of the status."""
+    """Series of the filter's part of a `Trace`, and of the status."""
 
     mean: ndarray
     variance: ndarray
@@ -48,16 +52,25 @@ class Out(NamedTuple):
     innovation_variance: ndarray
     log_likelihood: ndarray
     status: ndarray
+    discounted: ndarray
+
+    @staticmethod
+    def shapes(n: int, p: int, k: int, has_outliers: bool) -> list[tuple[int, int]]:
+        return [(k, n), (1, n), (k, p), (1, p), (k, 1), (k, 1), (1, p * has_outliers)]
 
 
 @inner
-def forecast_ensemble(mean: ndarray, P: ndarray, F: ndarray, frame: ndarray, forecaster: Any, work: Work) -> None:
-    members, anomalies, root, whitener, cross = work.mn[0], work.mn[1], work.nn[0], work.nn[1], work.nn[2]
-    m = len(members)
-    whiten(root, whitener, P, PIVOT_ROUNDINGS)
-    multiply(anomalies, frame, root, 1.0, 0.0)
-    shift(members, anomalies, 1.0, mean)
-    move(forecaster, members, work.board)
+def lay_out(members: ndarray, whitener: ndarray, mean: ndarray, P: ndarray, frame: ndarray, work: Work) -> None:
+    """Set the members that a cycle starts from, and the inverse factor of their covariance."""
+    whiten(work.nn[0], whitener, P, PIVOT_ROUNDINGS)
+    multiply(work.mn[0], frame, work.nn[0], 1.0, 0.0)
+    shift(members, work.mn[0], 1.0, mean)
+
+
+@inner
+def forecast_ensemble(P: ndarray, F: ndarray, members: ndarray, whitener: ndarray, frame: ndarray, work: Work) -> None:
+    """Summarise the members after the dynamics."""
+    anomalies, cross, m = work.mn[0], work.nn[0], len(members)
     average(work.kn[0], members)
     shift(anomalies, members, -1.0, work.kn[0])
     multiply(P, anomalies.T, anomalies, 1 / (m - 1), 0.0)
@@ -76,7 +89,17 @@ def forecast_linear(mean: ndarray, P: ndarray, F: ndarray, model: LinearParts, w
 
 @inner
 def analyse(
-    mean: ndarray, P: ndarray, model: LinearParts, ring: Steps, slot: tuple, out: Out, t: int, run: int, work: Work
+    mean: ndarray,
+    P: ndarray,
+    surprises: ndarray,
+    outliers: float,
+    model: LinearParts,
+    ring: Steps,
+    slot: tuple,
+    out: Out,
+    t: int,
+    run: int,
+    work: Work,
 ) -> None:
     """Add Q to a forecast, whose mean is in `work.kn[0]`, and correct it with the y in `work.kp[0]`."""
     H, R, precision, weighted = model.H, ring.R[slot], ring.precision[slot], ring.weighted_innovation[slot]
@@ -91,15 +114,18 @@ def analyse(
     copy(S, R)
     multiply(S, HP, model.Ht, 1.0, 1.0)
     write(out.innovation_variance, t, run, diagonal(work.p[1], S))
+    shift(innovation, y, -1.0, model.observation_offset)
+    multiply(innovation, forecast, model.Ht, -1.0, 1.0)
     for i in range(p):
         seen[0, i] = where(y[0, i] == y[0, i], 1.0, 0.0)
+    if outliers:
+        _discount(work.p[2], seen, innovation, surprises, work.p[1], outliers)
+        write(out.discounted, t, run, work.p[2])
     rescale(work.pp[3], S, seen)  # a missing value's zero pivot gives S⁻¹ a zero row and column
-    whiten(root, half, work.pp[3], 2.0)
+    whiten(root, half, work.pp[3], SINGULAR_ROUNDINGS)
     multiply(precision, half.T, half, 1.0, 0.0)
     multiply(Gt, precision, HP, 1.0, 0.0)
 
-    shift(innovation, y, -1.0, model.observation_offset)
-    multiply(innovation, forecast, model.Ht, -1.0, 1.0)
     for row in range(len(y)):
         for i in range(p):
             d[row, i] = where(seen[0, i], innovation[row, i], 0.0)
@@ -136,6 +162,19 @@ def analyse(
     write(out.innovation, t, run, innovation)
     write(out.log_likelihood, t, run, log_likelihood)
     write(out.status, t, run, status)
+
+
+@inner
+def _discount(
+    discounted: ndarray, seen: ndarray, innovation: ndarray, surprises: ndarray, variance: ndarray, threshold: float
+) -> None:
+    """Treat the outliers as missing, as `without_outliers` does."""
+    for i in range(seen.shape[1]):
+        surprising = where(abs(innovation[0, i]) > threshold * math.sqrt(variance[0, i]), 1.0, 0.0)
+        surprises[0, i] = where(seen[0, i], (surprises[0, i] + 1) * surprising, surprises[0, i])
+        discounted[0, i] = where(surprises[0, i] > LONGEST_OUTLIER_RUN, 0.0, surprising)
+        seen[0, i] -= discounted[0, i]
+        innovation[0, i] = where(discounted[0, i], math.nan, innovation[0, i])
 
 
 @inner

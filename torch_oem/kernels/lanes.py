@@ -87,7 +87,7 @@ def _define(function: Any, name: str, arity: int) -> None:
 _UNARY = {operator.neg: "neg", abs: "abs", math.sqrt: "sqrt", math.log: "log"}
 _BINARY = {operator.add: "add", operator.sub: "sub", operator.mul: "mul", operator.truediv: "div", min: "minnum"}
 _BINARY |= {operator.iadd: "add", operator.isub: "sub", operator.lt: "<", operator.gt: ">", operator.eq: "=="}
-for _function, _name in (_UNARY | _BINARY | {max: "maxnum"}).items():
+for _function, _name in (_UNARY | _BINARY | {max: "maxnum", operator.pow: "pow"}).items():
     _define(_function, _name, 2 - (_function in _UNARY))
 
 

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torch_oem._linalg import pool, symmetric
 from torch_oem.data.series import Rows
+from torch_oem.engines.choice import EngineChoice
 from torch_oem.filters import Filter
-from torch_oem.likelihood.transition import Coefficients, Regression
-from torch_oem.optim.m_step import with_floor
+from torch_oem.likelihood.transition import Coefficients
+from torch_oem.optim.moving import with_floor
 from torch_oem.passes.backward import expectation, way_out
+from torch_oem.passes.regression import Regression
 
 MOST_ITERATIONS = 2000
 # Converged means that about this much log-likelihood is left to gain.
@@ -28,9 +30,11 @@ class Moments(NamedTuple):
     regression: Regression | None = None
 
 
-def smoothed_moments(filter: Filter, rows: Rows, names: list[str], seed: int, regress: bool = False) -> Moments:
+def smoothed_moments(
+    filter: Filter, rows: Rows, names: list[str], seed: int, regress: bool = False, engines: EngineChoice | None = None
+) -> Moments:
     """Return the closed-form E-step of a Gaussian filter."""
-    expected, moments, stalled = expectation(filter, rows, seed, regress=regress), {}, False
+    expected, moments, stalled = expectation(filter, rows, seed, regress=regress, engines=engines), {}, False
     for name in names:
         covariance = getattr(filter.model, name)
         moments[name] = expected.pooled(name, covariance).second_moment()

@@ -10,7 +10,8 @@ from torch_oem.data.series import Rows
 from torch_oem.e_steps.one_step import step_back
 from torch_oem.filters import Filter
 from torch_oem.likelihood.batch import Moments
-from torch_oem.optim.m_step import towards_prior
+from torch_oem.optim.samples import towards_prior
+from torch_oem.passes.loop import filtered
 
 
 @torch.no_grad()
@@ -22,7 +23,7 @@ def ensemble_moments(filter: Filter, rows: Rows, names: list[str], seed: int) ->
     model, state, cycles = filter.model, filter.initial_state(seed, rows.y.shape[1:-1]), []
     assert state.members is not None
     require_memory(4 * len(rows) * state.members.numel(), "Keeping every cycle's members", "Use the method online.")
-    for cycle in rows.filtered(filter, state):
+    for cycle in filtered(filter, state, rows):
         forecast, state = replace(cycle.forecast, covariance=None, tangent=None, Q=None), cycle.analysis
         cycles.append(replace(cycle, forecast=forecast, linearization=None))
 

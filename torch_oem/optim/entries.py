@@ -6,21 +6,23 @@ diagonal of L, by the share of the scatter there that noise explains. Where vari
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_oem._linalg import pool
-from torch_oem.optim.scoring import EnsembleScore
+from torch_oem.covariances import Covariance
+from torch_oem.evidence import EnsembleScore
+from torch_oem.optim.moving import Moving
 
 # An entry more than √6 standard deviations from its mean is taken to be of another kind, such as another unit.
 OUTLYING = 6
 
 
-def step_entries(state: dict[str, Any], block: Sequence[EnsembleScore], step_size: float, scale: Tensor) -> None:
+def step_entries(
+    covariance: Covariance, moving: Moving, block: Sequence[EnsembleScore], step_size: Tensor, scale: Tensor
+) -> Moving:
     """Move each entry by a damped scoring step. `scale` is what the shared step will then multiply the matrix by."""
-    covariance = block[0].covariance
     offsets, variances = covariance._factor_offsets(), covariance.variances.unsqueeze(-2)
     assert offsets is not None
     row_variances = covariance._factor_entries(variances, torch.ones_like(variances))
@@ -29,18 +31,18 @@ def step_entries(state: dict[str, Any], block: Sequence[EnsembleScore], step_siz
     runs = block[0].rows.shape[:-2].numel() // covariance.batch_shape.numel()
     # The more entries share a row's data, the more they are damped.
     damping = step_size * offsets.numel() / (covariance.size * runs) / row_variances
-    gain = (min(step_size, 1 / len(block)) / (information / len(block) + damping)).nan_to_num(0, 0, 0)
+    gain = (step_size.clamp(max=1 / len(block)) / (information / len(block) + damping)).nan_to_num(0, 0, 0)
 
     # The estimate that is not drawn in is raw + held, and `noise` is its variance.
-    held, noise, limit = state.get("held", 0.0), state.get("noise", 0.0), row_variances.sqrt() / 4
+    held, noise, limit = moving.get("held", 0.0), moving.get("noise", 0.0), row_variances.sqrt() / 4
     step = (gain * (gradient - information * held)).clamp(-limit, limit)
     # The overall scale is the shared step's. These steps would bias it, since gain and gradient share their members.
     growth = (step * covariance.raw / row_variances).nan_to_num(0, 0, 0).flatten(-offsets.ndim).sum(-1)
     free = covariance.raw * covariance._per_run(1 - growth / covariance.size) + held + step
     noise = (1 - gain * information).square() * noise + gain.square() * information / runs
     held = _excess(free.flatten(-offsets.ndim), noise.flatten(-offsets.ndim), offsets.flatten()).view_as(free)
-    covariance.raw.copy_(free - held)
-    state["held"], state["noise"] = held * covariance._per_run(scale.sqrt()), noise * covariance._per_run(scale)
+    scale = covariance._per_run(scale)
+    return moving | {"raw": free - held, "held": held * scale.sqrt(), "noise": noise * scale}
 
 
 def _slopes(block: Sequence[EnsembleScore]) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_oem._checks import as_finite, joint_batch
+from torch_oem._tuning import DECAY, OFFSET, step_size
 from torch_oem.optim.online_em import OnlineEM
 
 
@@ -16,7 +17,7 @@ class PowerDecay(torch.optim.lr_scheduler.LRScheduler):
     Build the schedule before loading an optimizer's state, since building it sets γ.
     """
 
-    def __init__(self, optimizer: OnlineEM, exponent: Any = 0.6, offset: float = 20) -> None:
+    def __init__(self, optimizer: OnlineEM, exponent: Any = DECAY, offset: float = OFFSET) -> None:
         exponents = as_finite(exponent, "exponent")
         if not (((exponents > 0) & (exponents <= 1)).all() and offset >= 0):
             raise ValueError(f"exponent must lie in (0, 1] and offset must not be negative, not {exponent}, {offset}")
@@ -27,15 +28,5 @@ class PowerDecay(torch.optim.lr_scheduler.LRScheduler):
             optimizer.state[covariance.raw]["power"] = (exponents / self.exponent).to(covariance.raw)
         super().__init__(optimizer)
 
-    def _after(self, cycles: Any) -> Any:
-        """Return γ as it will be after so many more calls of `step`."""
-        return (self.last_epoch + cycles + 1 + self.offset) ** -self.exponent
-
-    def _skip(self, cycles: int) -> None:
-        """Do what so many calls of `step` would."""
-        self.last_epoch += cycles
-        self._last_lr = self.get_lr()
-        self.optimizer.param_groups[0]["lr"] = self._last_lr[0]
-
     def get_lr(self) -> list[float | Tensor]:
-        return [self._after(0)] * len(self.optimizer.param_groups)
+        return [step_size(self.last_epoch + 1, self.exponent, self.offset)] * len(self.optimizer.param_groups)

@@ -29,6 +29,8 @@ def as_dict(report: Report) -> dict[str, Any]:
         "step": report.labels.step,
         "method": report.method,
         "procedure": report.estimate.procedure,
+        "engine": report.estimate.engine,
+        "engine_reason": report.estimate.engine_reason,
         "converged": report.converged,
         "warnings": report.warnings,
         "seconds": report.seconds,

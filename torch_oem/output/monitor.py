@@ -15,8 +15,7 @@ from torch import Tensor
 from torch_oem._checks import as_numbers
 from torch_oem._files import Journal
 from torch_oem._names import printable
-from torch_oem._status import raise_on_failure
-from torch_oem.data.series import Trace
+from torch_oem.data.series import Trace, entry
 from torch_oem.data.state import Cycle
 from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
@@ -37,15 +36,18 @@ class Monitor:
     def __init__(self, folder: str | Path, model: StateSpaceModel, optimizer: OnlineEM | None = None) -> None:
         self.model, self.optimizer = model, optimizer
         self._log = EventLog(Path(folder), model, Labels.of(model))
-        self._waiting: list[tuple[Tensor, Trace, Tensor | None]] = []
+        self._waiting: list[tuple[int, dict[str, Any], Tensor]] = []
         self._written_at = time.monotonic()
 
     def log(self, cycle: Cycle, truth: Any = None) -> None:
         """Note a cycle, with the true state if it is known."""
+        cycle, mean = cycle.detach(), cycle.analysis.mean.detach()
         step_size = self.optimizer.step_size(self.optimizer.covariances[0]) if self.optimizer else torch.nan
-        entry = Trace.of(cycle, self.model, step_size)
-        truth = None if truth is None else as_numbers(truth, "truth").to(entry.mean).expand_as(entry.mean)
-        self._waiting.append((cycle.status, entry, truth))
+        with torch.no_grad():
+            Q = self.model.Q.given(cycle.forecast.previous.mean, **cycle.forecast.inputs)
+            found = entry(cycle, Q.variances, self.model.R.variances, (mean.new_zeros(()) + step_size).mean())
+        truth = mean * torch.nan if truth is None else as_numbers(truth, "truth").to(mean).expand_as(mean)
+        self._waiting.append((cycle.index, found, truth))
         if len(self._waiting) >= 100 or time.monotonic() > self._written_at + 1:
             self.flush()
 
@@ -58,11 +60,9 @@ class Monitor:
         """Write what is waiting, and raise `FilterError` if one of those cycles failed."""
         waiting, self._waiting, self._written_at = self._waiting, [], time.monotonic()
         if waiting:
-            statuses, entries, truths = zip(*waiting, strict=True)
-            unknown = entries[0].mean * torch.nan
-            trace = Trace.join(entries, torch.stack)
-            raise_on_failure(torch.stack(statuses), int(trace.cycle[0]))
-            self._log.log_trace(trace.cycle, trace, torch.stack([unknown if x is None else x for x in truths]))
+            numbers, entries, truths = zip(*waiting, strict=True)
+            trace = Trace.of(entries, numbers)
+            self._log.log_trace(trace.cycle, trace, torch.stack(truths))
 
     def close(self) -> None:
         self.flush()

@@ -22,6 +22,7 @@ def as_text(report: Report) -> str:
     ]
     lines += ["", *_table(report, "Q", f"Q, model error per {report.labels.step or 'step'}")]
     lines += ["", *_table(report, "R", "R, observation error"), ""]
+    reason = report.estimate.engine_reason
     facts = {
         **{name: _numbers(value) for name, value in report.parameters.items()},
         **({} if report.estimate.model.bias is None else {"bias": _numbers(over_runs(report.estimate.model.bias, 1))}),
@@ -29,6 +30,7 @@ def as_text(report: Report) -> str:
         **({} if report.Q_error is None else {"error in Q": f"{report.Q_error.mean():.3g} of its norm"}),
         **({} if report.rmse is None else {"rmse": f"{report.rmse.mean():.4g}"}),
         **({} if summary.outliers is None else {"outliers": f"{len(summary.outliers):,} values discounted"}),
+        "engine": report.estimate.engine + (f", since {printable(reason)}" if reason else ""),
         "converged": "yes" if report.converged else "no",
     }
     lines += [f"{name:<15} {text}" for name, text in facts.items()]

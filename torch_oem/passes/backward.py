@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torch_oem._linalg import diagonal, outer, pool, symmetric
 from torch_oem.covariances import Covariance
-from torch_oem.data.series import Rows, Trace, for_runs
-from torch_oem.data.state import Linearization
+from torch_oem.data.series import Rows, for_runs
 from torch_oem.e_steps.smoothing import pull_back, smooth
-from torch_oem.engines.numba import Kernel
+from torch_oem.engines.choice import EngineChoice
 from torch_oem.filters import Filter
-from torch_oem.likelihood.transition import Regression, regression
-from torch_oem.optim.m_step import Pooled
+from torch_oem.optim.score import Pooled
 from torch_oem.passes.loop import Loop
+from torch_oem.passes.regression import Regression, regression
+from torch_oem.step import OnlineStep
 
 # Beyond this many stored numbers, a record is filtered twice in segments rather than held at once.
 MOST_NUMBERS = 4e7
@@ -45,36 +45,38 @@ class Expectation(NamedTuple):
 
 
 @torch.no_grad()
-def expectation(filter: Filter, rows: Rows, seed: int = 0, *, regress: bool = False) -> Expectation:
+def expectation(
+    filter: Filter, rows: Rows, seed: int = 0, *, regress: bool = False, engines: EngineChoice | None = None
+) -> Expectation:
     """Filter the record, and go back over it. With `regress`, also gather what it says about `Linear` dynamics."""
     model = filter.model
     if not model.Q.is_constant:
         raise ValueError("batch EM needs a constant Q; a conditional one takes the method auto or online")
-    loop = Loop(filter, filter.initial_state(seed, rows.y.shape[1:-1]))
-    runs = loop.state.mean.shape[:-1]
+    loop = Loop(OnlineStep(filter, keeps_steps=True), seed, rows.y.shape[1:-1], engines)
+    runs = loop.runs
     length = max(50, int(MOST_NUMBERS // (10 * runs.numel() * max(model.size, model.R.size) ** 2)))
-    starts, log_likelihood = [], loop.state.mean.new_zeros(runs)
+    starts, log_likelihood = [], model.prior_mean.new_zeros(runs)
     for first in range(0, len(rows), length):
-        starts.append(loop.state)
-        trace, steps = _linearize(loop, rows[first : first + length])
+        starts.append((loop.carry, loop.position))
+        trace = loop.advance(rows[first : first + length])
         log_likelihood = log_likelihood + trace.log_likelihood.sum(0)
     later, sums, regressions = None, [], []
-    for start in reversed(starts):
-        if later:
-            trace, steps = _linearize(Loop(filter, start), rows[start.index : start.index + length])
+    for carry, position in reversed(starts):
+        loop.carry, loop.position = carry, position
+        start, segment = loop.state, rows[position.done : position.done + length]
+        trace = loop.advance(segment) if later else trace
+        steps = trace.steps
+        assert steps is not None
         smoothed = smooth(steps, later)
         later = pull_back(smoothed.r[0], smoothed.N[0], steps.tangent[0])
         r, N = (smoothed.r, smoothed.N) if rows.dt is None else smoothed.per_usual_step(steps)
-        drift = (
-            smoothed.r if rows.dt is None else smoothed.r * for_runs(rows.dt[start.index :][:length], runs)[..., None]
-        )
+        drift = smoothed.r if segment.dt is None else smoothed.r * for_runs(segment.dt, runs)[..., None]
         sums.append([_outer_sum(r), N.sum(0), _outer_sum(smoothed.u), smoothed.D.sum(0), drift.sum(0)])
         if regress:
-            dt = rows[start.index : start.index + length].dt
-            regressions.append(regression(model, start, trace.mean, dt, steps, smoothed))
+            regressions.append(regression(model, start, trace.mean, segment.dt, steps, smoothed))
     rr, N, uu, D, r = (torch.stack(parts).sum(0) / len(rows) for parts in zip(*sums, strict=True))
-    Q = Pooled(steps.Q[0].clone(), symmetric(rr - N), symmetric(N))
-    R = Pooled(steps.R[0].clone(), symmetric(uu - D), symmetric(D))
+    Q = Pooled(model.Q.matrix.expand_as(N), symmetric(rr - N), symmetric(N))
+    R = Pooled(model.R.matrix.expand_as(D), symmetric(uu - D), symmetric(D))
     totals = [torch.stack(parts).sum(0) for parts in zip(*regressions, strict=True)]
     return Expectation(log_likelihood, len(rows), Q, R, r * len(rows), Regression(*totals) if regress else None)
 
@@ -100,16 +102,3 @@ def way_out(expected: Expectation, name: str, covariance: Covariance) -> tuple[T
 
 def _outer_sum(vectors: Tensor) -> Tensor:
     return vectors.movedim(0, -1) @ vectors.movedim(0, -2)
-
-
-def _linearize(loop: Loop, rows: Rows) -> tuple[Trace, Linearization]:
-    """Advance the loop, and return its trace and each cycle's linearization."""
-    if kernel := Kernel.of(loop, rows):
-        trace = kernel.advance(rows, keep_steps=True)
-        assert kernel.steps is not None
-        return trace, kernel.steps
-    cycles = list(rows.filtered(loop.filter, loop.state))
-    loop.state = cycles[-1].analysis
-    steps = [cycle.linearization for cycle in cycles if isinstance(cycle.linearization, Linearization)]
-    entries = [Trace.of(cycle, loop.filter.model, 0.0) for cycle in cycles]
-    return Trace.join(entries, torch.stack), Linearization.join(steps, torch.stack)

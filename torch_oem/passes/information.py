@@ -10,8 +10,8 @@ from torch_oem._linalg import diagonal, identity, outer, pool, symmetric
 from torch_oem.covariances import Covariance
 from torch_oem.data.state import Linearization
 from torch_oem.data.tree import Bundle
-from torch_oem.e_steps import LaggedSmoother
 from torch_oem.e_steps.lag import some_runs
+from torch_oem.e_steps.pure import Recent
 from torch_oem.e_steps.smoothing import smooth
 
 # Beyond these, errors would cost more than the estimate: first only the variances get them, and then nothing does.
@@ -79,29 +79,32 @@ def _of_variances(covariance: Covariance) -> Directions:
 
 @torch.no_grad()
 def sample(
-    before: Information | None, e_step: LaggedSmoother, names: list[str], power: int, is_last: bool = True
+    before: Information | None,
+    recent: Recent | None,
+    covariances: dict[str, Covariance],
+    power: int,
+    is_last: bool = True,
 ) -> Information | None:
     """Add the present window, weighted by the integral of cycle ** (power - 1) since the sample before."""
-    covariances = {name: getattr(e_step.filter.model, name) for name in names}
     start = before.cycles if before else 0
-    if e_step.seen == start or not e_step.pieces or (ways := directions(covariances)) is None:
+    if recent is None or recent.seen == start or (ways := directions(covariances)) is None:
         return before
-    steps, own_runs = e_step._window, max((covariance.batch_shape for covariance in covariances.values()), key=len)
-    lag, sharing = min(e_step.lag, len(steps) - 1), steps.gain.shape[1:-2].numel() // own_runs.numel()
+    steps, own_runs = recent.steps, max((covariance.batch_shape for covariance in covariances.values()), key=len)
+    lag, sharing = min(recent.lag, len(steps) - 1), steps.gain.shape[1:-2].numel() // own_runs.numel()
     steps = steps if own_runs else some_runs(steps)
-    if not (count := min(len(steps) - lag, _affordable(steps, lag, ways, e_step.seen - start, is_last))):
+    if not (count := min(len(steps) - lag, _affordable(steps, lag, ways, recent.seen - start, is_last))):
         return before
     steps = steps[-count - lag :].map(Tensor.double)
-    units = torch.cat([ways[name].units(diagonal(getattr(steps, name)).mean(0)) for name in names], -1)
+    units = torch.cat([ways[name].units(diagonal(getattr(steps, name)).mean(0)) for name in covariances], -1)
     information = pool(_per_cycle(steps, lag, ways) * outer(units), own_runs)
     observed = pool((diagonal(steps.precision[:count]) > 0).double(), own_runs, 1)
-    weight = float(e_step.seen**power - start**power)
+    weight = float(recent.seen**power - start**power)
     return Information(
         total=weight * information * sharing + (before.total if before else 0),
         observed=weight * observed + (before.observed if before else 0),
         shows=(pool(steps.operator.abs(), torch.Size()) > 0).double(),
         weight=weight + (before.weight if before else 0),
-        cycles=e_step.seen,
+        cycles=recent.seen,
     )
 
 

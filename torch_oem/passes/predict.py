@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_oem.data.series import Rows, Trace, for_runs
-from torch_oem.passes.loop import Loop
+from torch_oem.passes.loop import Loop, filtered
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,9 @@ class Prediction:
 def predict(loop: Loop, rows: Rows, reach: float) -> Prediction:
     """Go on from the loop's state over these rows, without their observations."""
     entries = []
-    for cycle in replace(rows, y=torch.full_like(rows.y, torch.nan)).filtered(loop.filter, loop.state):
+    for cycle in filtered(loop.step.filter, loop.state, replace(rows, y=torch.full_like(rows.y, torch.nan))):
         state, inputs = cycle.analysis, cycle.forecast.inputs
-        images = loop.filter.model.observe(
-            state.mean.unsqueeze(-2) if state.members is None else state.members, **inputs
-        )
+        images = loop.model.observe(state.mean.unsqueeze(-2) if state.members is None else state.members, **inputs)
         mean = images.mean(-2) if state.log_weights is None else (state.log_weights.exp()[..., None] * images).sum(-2)
         margin = reach * cycle.innovation_variance.sqrt()
         entries.append((mean, mean - margin, mean + margin, state.mean, state.variance))
@@ -49,7 +47,7 @@ def predict(loop: Loop, rows: Rows, reach: float) -> Prediction:
 def scores(loop: Loop, rows: Rows, horizons: Sequence[int], reach: float, skip: int, every: int | None) -> Evaluation:
     """Run the loop over the rows, and score its forecasts, whose intervals reach so many standard deviations."""
     longest = max(horizons)
-    runs, stride = loop.state.mean.shape[:-1], (every or longest) if longest > 1 else len(rows)
+    runs, stride = loop.runs, (every or longest) if longest > 1 else len(rows)
     traces, misses, deviations = [], [], []
     list(loop.run(rows[:skip]))
     for first in range(skip, len(rows), stride):

@@ -139,7 +139,7 @@ def _outliers(rows: Rows, trace: Trace) -> Outliers | None:
     runs, places = trace.mean.shape[1:-1], trace.discounted.nonzero()
     time = trace.cycle.to(places.device) if rows.time is None else rows.time
     return Outliers(
-        cycle=trace.cycle.to(places.device)[places[:, 0]],
+        cycle=trace.cycle[places[:, 0].cpu()],
         place=places[:, 1:],
         time=for_runs(time, runs)[places[:, :-1].unbind(1)],
         value=rows.across(runs)[trace.discounted],

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 
 from torch_oem._files import replacing
+from torch_oem._migrations import checkpoint_from_format_1
 
-FORMAT = 1
+FORMAT = 2
 NAME = "checkpoint.pt"
 
 
@@ -21,7 +22,7 @@ def save(folder: Path, contents: dict[str, Any]) -> None:
 
 
 def load(folder: Path, device: torch.device | str = "cpu") -> dict[str, Any] | None:
-    """Return the folder's checkpoint, or None if it has none."""
+    """Return the folder's checkpoint in today's format and for this device, or None if it has none."""
     path = folder / NAME
     if not path.exists():
         return None
@@ -30,8 +31,7 @@ def load(folder: Path, device: torch.device | str = "cpu") -> dict[str, Any] | N
         with zipfile.ZipFile(path) as archive:
             if archive.testzip():
                 raise ValueError
-        gpus = {f"cuda:{index}": str(device) for index in range(64)}
-        contents = torch.load(path, map_location=gpus, weights_only=True)
+        contents = torch.load(path, map_location="cpu", weights_only=True)
         version = int(contents["format"])
     except Exception:  # a damaged archive can fail in any way
         raise ValueError(
@@ -41,4 +41,15 @@ def load(folder: Path, device: torch.device | str = "cpu") -> dict[str, Any] | N
         raise ValueError(
             f"{path} is a checkpoint of format {version}, newer than this torch-oem's {FORMAT}: upgrade it"
         )
-    return contents
+    if version == 1:
+        contents = checkpoint_from_format_1(contents)
+    return contents | {"estimation": _on(device, contents["estimation"])}
+
+
+def _on(device: torch.device | str, stored: Any, name: str = "") -> Any:
+    """Move the tensors to the device, except the cycles' numbers and a torch optimizer's count of steps."""
+    if isinstance(stored, dict):
+        return {key: _on(device, item, key) for key, item in stored.items()}
+    if isinstance(stored, list):
+        return [_on(device, item) for item in stored]
+    return stored.to(device) if isinstance(stored, torch.Tensor) and name not in ("cycle", "step") else stored

@@ -1,6 +1,7 @@
 """What a run must have in common with the one whose checkpoint it goes on from."""
 
 from collections.abc import Collection
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -8,14 +9,18 @@ from torch import Tensor, nn
 
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows
-from torch_oem.fitting.options import Choices
+from torch_oem.fitting.options import FitOptions
 from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
+
+# These may differ when a run goes on. Any other option that a checkpoint does not know of had its default.
+FREE_OPTIONS = ("iterations", "engine", "compile")
+DEFAULTS = {f"option {field.name}": field.default for field in fields(FitOptions)}
 
 
 @torch.no_grad()
 def describe(
-    model: StateSpaceModel, choices: Choices, learned: Collection[Tensor], true_Q: Covariance | None
+    model: StateSpaceModel, options: FitOptions, learned: Collection[Tensor], true_Q: Covariance | None
 ) -> dict[str, Any]:
     """Return the options and the model as it was given, under the names that a message calls them by."""
     own = {
@@ -26,10 +31,13 @@ def describe(
     }
     values = model.state_dict(keep_vars=True)
     return {
-        **{f"option {name}": _name(value) if callable(value) else value for name, value in vars(choices).items()},
-        "option method": choices.resolved_method,
+        **{
+            f"option {name}": _name(value) if callable(value) else value
+            for name, value in vars(options).items()
+            if name not in FREE_OPTIONS
+        },
+        "option method": options.resolved_method,
         "true Q": None if true_Q is None else true_Q.variances.cpu(),
-        "device": model.prior_mean.device.type,
         "dtype": str(model.prior_mean.dtype),
         "model": _name(model.dynamics),
         "model's observation operator": _name(model.observation),
@@ -63,7 +71,7 @@ def of_data(labels: Labels, rows: Rows) -> dict[str, Any]:
 
 def require_same(saved: dict[str, Any], present: dict[str, Any]) -> None:
     for name, value in present.items():
-        before: Any = saved.get(name)
+        before: Any = saved.get(name, DEFAULTS.get(name))
         if isinstance(value, Tensor) or isinstance(before, Tensor):
             if (
                 type(before) is not type(value)
@@ -80,4 +88,8 @@ def require_same(saved: dict[str, Any], present: dict[str, Any]) -> None:
 def _name(function: Any) -> str:
     if isinstance(function, nn.Identity):
         return "identity (local-level)"
-    return getattr(function, "__name__", type(function).__name__)
+    # Our own private classes may be renamed, so they go by their public parent's name.
+    kinds = (
+        kind for kind in type(function).__mro__ if not (kind.__name__[0] == "_" and "torch_oem" in kind.__module__)
+    )
+    return getattr(function, "__name__", next(kinds).__name__)

@@ -1,7 +1,6 @@
 """A model from its tendency."""
 
 import functools
-import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 from torch_oem import kernels
 from torch_oem._checks import as_finite
 from torch_oem._signatures import InputFilter
+from torch_oem.data.step_length import substeps
 from torch_oem.kernels.tracing import trace
 
 if TYPE_CHECKING:
@@ -72,5 +72,5 @@ class RK4(nn.Module):
 
     def _subdivide(self, dt: float | Tensor) -> tuple[int, Any]:
         """Return the number and length of the steps that span dt usual cycles, none longer than usual."""
-        steps = max(1, math.ceil(self.steps * float(dt.max() if isinstance(dt, Tensor) else dt) - 1e-9))
+        steps = substeps(dt, self.steps)
         return steps, self.step * dt * (self.steps / steps)

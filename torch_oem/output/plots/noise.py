@@ -8,12 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from torch_oem._linalg import diagonal
+from torch_oem._tuning import averaging_weight
 from torch_oem.covariances import Covariance
 from torch_oem.diagnostics.variances import near_zero
-from torch_oem.e_steps import LaggedSmoother
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.labels import Labels
-from torch_oem.optim.m_step import averaging_weight
 from torch_oem.output.plots.style import (
     COLOURS,
     FAINT,
@@ -118,9 +117,7 @@ class NoiseRow:
     @property
     def _averages(self) -> bool:
         return (
-            self.is_estimated
-            and issubclass(self.estimate.e_step, LaggedSmoother)
-            and self.estimate.procedure not in ("batch", "tracked")
+            self.is_estimated and self.estimate.e_step.is_lagged and self.estimate.procedure not in ("batch", "tracked")
         )
 
     def _curve(

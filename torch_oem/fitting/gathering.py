@@ -1,9 +1,8 @@
-"""One pass over a record."""
+"""One pass over a record, with what it gathers for the result."""
 
 from collections.abc import Iterator
 
 from torch_oem.data.series import Rows, Trace
-from torch_oem.e_steps import LaggedSmoother
 from torch_oem.e_steps.lag import next_milestone
 from torch_oem.fitting import standard_errors as errors
 from torch_oem.passes import information
@@ -15,7 +14,7 @@ class Pass:
     """A loop, with the summary that it gathers on its way, and the information on the covariances that are named."""
 
     def __init__(self, loop: Loop, names: list[str]) -> None:
-        self.loop, self.names = loop, names
+        self.loop, self.covariances = loop, {name: getattr(loop.model, name) for name in names}
         self.summary: Summary | None = None
         self.information: information.Information | None = None
 
@@ -31,11 +30,11 @@ class Pass:
         """Return the errors of the model's present values. Those of an online pass pay for its averaging."""
         if self.summary is None or (sampled := self._sampled()) is None:
             return None
-        covariances = {name: getattr(self.loop.filter.model, name) for name in self.names}
-        cycles = self.summary.cycles / (errors.PRICE_OF_AVERAGING if self.loop.em else 1)
-        return errors.from_information(sampled, covariances, cycles, self.summary.counts / self.summary.cycles)
+        cycles = self.summary.cycles / (errors.PRICE_OF_AVERAGING if self.loop.step.m_step else 1)
+        return errors.from_information(sampled, self.covariances, cycles, self.summary.counts / self.summary.cycles)
 
     def _sampled(self, is_last: bool = True) -> information.Information | None:
-        if not isinstance(self.loop.e_step, LaggedSmoother):
-            return None
-        return information.sample(self.information, self.loop.e_step, self.names, 2 if self.loop.em else 1, is_last)
+        recent = self.loop.recent() if self.covariances else None
+        return information.sample(
+            self.information, recent, self.covariances, 2 if self.loop.step.m_step else 1, is_last
+        )

@@ -1,34 +1,52 @@
 """The M-step of the local E-step: Fisher scoring, with the members in place of N."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_oem import _tuning
 from torch_oem._linalg import apply, diagonal, on_host, pool
 from torch_oem.covariances import Covariance, FullCovariance
-from torch_oem.data.tree import Bundle
+from torch_oem.evidence import EnsembleScore, Statistic
+from torch_oem.optim.entries import step_entries
+from torch_oem.optim.moving import Moving, step_size
 
 LARGEST_FULL, LONGEST_MEMORY = 1000, 1500
 # The dampings that are tried, all at once, relative to the information. The least covers a direction without any.
-DAMPINGS = [1e-6, *(10 ** (k / 5) for k in range(-15, 31))]
+LEAST_DAMPING, DAMPING_EXPONENTS = 1e-6, (-3, 6, 46)  # the others are powers of ten: the first, the last, and how many
 
 
-@dataclass(frozen=True, kw_only=True)
-class EnsembleScore(Bundle):
-    """Evidence on one noise: the real score r, then the members' simulated ones, whose covariance is N."""
-
-    covariance: Covariance
-    rows: Tensor  # (..., 1 + m, n)
-
-    @property
-    def r(self) -> Tensor:
-        return self.rows[..., 0, :]
-
-    def mean(self) -> Tensor:
-        return self.covariance.multiply(self.rows[..., :1, :]).squeeze(-2)
+def update(
+    covariances: dict[str, Covariance],
+    noise: dict[str, Moving],
+    statistics: Sequence[Statistic],
+    updates: Tensor,
+    gamma: Tensor,
+    track: bool,
+) -> dict[str, Moving]:
+    """Take one joint step along the directions that the variables share, and one on each variable's own entries."""
+    for covariance in covariances.values():
+        require_scorable(covariance)
+    blocks = {name: [getattr(statistic, name) for statistic in statistics] for name in covariances}
+    slope = Slope.of(list(blocks.values()), max((item.batch_shape for item in covariances.values()), key=len))
+    first, cycles = next(iter(noise)), len(statistics)
+    noise = noise | {first: turn_clock(noise[first], slope, cycles, track)}
+    rate = _tuning.scoring_rate(noise[first]["scored"])
+    own_rate = 2 / ((updates.clamp(max=LONGEST_MEMORY) if track else updates) + 40)
+    if not track:
+        rate = rate.minimum(_tuning.MOST_SCORING * step_size(noise[first], updates, gamma, track))
+        own_rate = own_rate.minimum(_tuning.MOST_SCORING * gamma)
+    steps = shared_steps(list(covariances.values()), slope, (cycles * rate).clamp(max=1))
+    for (name, covariance), step in zip(covariances.items(), steps, strict=True):
+        moving = noise[name]
+        if covariance._factor_offsets() is not None:
+            moving = step_entries(covariance, moving, blocks[name], own_rate, 1 + step[..., 0])
+        moved = covariance._with_raw(covariance._with_raw(moving["raw"])._moved(step))
+        noise[name] = moving | {"raw": above_floor(moved, moving["floor"])}
+    return noise
 
 
 class Slope(NamedTuple):
@@ -55,18 +73,17 @@ class Slope(NamedTuple):
         return (self.gradient * (2 * diagonal(self.information)).rsqrt()).nan_to_num(0, 0, 0)
 
 
-def turn_clock(state: dict[str, Any], slope: Slope, cycles: int, track: bool) -> Tensor:
-    """Return, for each run, the count of cycles that sets the step size, of shape (..., 1)."""
+def turn_clock(moving: Moving, slope: Slope, cycles: int, track: bool) -> Moving:
+    """Advance `scored`, each run's count of cycles that sets the step size, of shape (..., 1)."""
     surprises = slope.surprises()
     # Cycles far from the answer count for less, or the steps would shrink before the first guess is forgotten.
     is_far = surprises.abs().amax(-1, keepdim=True) > 4
-    clock = state.get("scored", 0) + torch.where(is_far, cycles / 4, cycles).to(surprises)
-    if track:
-        state["drift"] = 0.9 * state.get("drift", 0) + 0.1 * surprises  # with a standard deviation of 0.23
-        drifts = state["drift"].abs().amax(-1, keepdim=True) > 0.7
-        clock = torch.where(drifts, 0.7 * clock, clock).clamp(max=LONGEST_MEMORY)
-    state["scored"] = clock
-    return clock
+    clock = moving.get("scored", 0) + torch.where(is_far, cycles / 4, cycles).to(surprises)
+    if not track:
+        return moving | {"scored": clock}
+    drift = 0.9 * moving.get("drift", 0) + 0.1 * surprises  # with a standard deviation of 0.23
+    clock = torch.where(drift.abs().amax(-1, keepdim=True) > 0.7, _tuning.TURN_BACK * clock, clock)
+    return moving | {"scored": clock.clamp(max=LONGEST_MEMORY), "drift": drift}
 
 
 def require_scorable(covariance: Covariance) -> None:
@@ -79,14 +96,15 @@ def require_scorable(covariance: Covariance) -> None:
         )
 
 
-def shared_steps(covariances: Sequence[Covariance], slope: Slope, step_size: Tensor) -> list[Tensor]:
+def shared_steps(covariances: Sequence[Covariance], slope: Slope, rate: Tensor) -> list[Tensor]:
     """Return each covariance's part of the least damped step under which nothing more than halves or doubles."""
     sensitivities = [covariance._sensitivity() for covariance in covariances]
     metric = torch.block_diag(*(part @ part.mT / part.shape[-1] for part in sensitivities))
     typical = (diagonal(slope.information) / diagonal(metric)).mean(-1)
-    dampings = (typical.unsqueeze(-1) * metric.new_tensor(DAMPINGS))[..., None, None] * metric
+    powers = torch.logspace(*DAMPING_EXPONENTS, dtype=metric.dtype, device=metric.device)
+    dampings = (typical.unsqueeze(-1) * pad(powers, (1, 0), value=LEAST_DAMPING))[..., None, None] * metric
     solved = torch.linalg.solve_ex(slope.information.unsqueeze(-3) + dampings, slope.gradient[..., None, :, None])
-    trials = (step_size.unsqueeze(-1) * solved.result[..., 0]).split([len(part) for part in sensitivities], -1)
+    trials = (rate.unsqueeze(-1) * solved.result[..., 0]).split([len(part) for part in sensitivities], -1)
     changes = [(trial @ part).aminmax(dim=-1) for trial, part in zip(trials, sensitivities, strict=True)]
     excess = torch.stack([highest.maximum(-2 * lowest) for lowest, highest in changes]).amax(0)
     # From a first guess that is far too small even the most damped step is too long, and is then cut short.
@@ -97,11 +115,12 @@ def shared_steps(covariances: Sequence[Covariance], slope: Slope, step_size: Ten
     return [pool(step, item.batch_shape, 1) for step, item in zip(steps, covariances, strict=True)]
 
 
-def raise_to_floor(covariance: Covariance, floor: Tensor) -> None:
-    """Start again from independent noises where a variance is below its floor, since steps are relative to it."""
+def above_floor(covariance: Covariance, floor: Tensor) -> Tensor:
+    """Return `raw`. Steps are relative, so where a variance is below its floor it starts again as a diagonal."""
     variances = covariance.variances
     is_low = (variances < 0.99 * floor).any(-1)
-    if not on_host(is_low) or is_low.any():
-        before = covariance.raw.clone()
-        covariance.fit_variances(variances.maximum(floor))
-        covariance.raw.copy_(torch.where(covariance._per_run(is_low), covariance.raw, before))
+    if on_host(is_low) and not is_low.any():
+        return covariance.raw
+    return torch.where(
+        covariance._per_run(is_low), covariance._encode_variances(variances.maximum(floor)), covariance.raw
+    )

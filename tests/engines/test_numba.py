@@ -1,0 +1,129 @@
+"""Each kernel gives what the torch code does."""
+
+import copy
+
+import pytest
+import torch
+from support import linear_model, normal, with_gaps
+from torch.testing import assert_close
+
+import torch_oem as oem
+from torch_oem.data.series import Rows, Trace
+from torch_oem.engines.choice import EngineChoice
+from torch_oem.fitting.options import FitOptions
+from torch_oem.passes.loop import Loop
+
+
+def lorenz96(Q, observation=None, columns=8, runs=()):
+    R = oem.DiagonalCovariance(columns, batch_shape=runs)
+    return oem.StateSpaceModel(oem.systems.Lorenz96(8, step=0.05, steps=1), Q, R, observation, prior_mean=2.0)
+
+
+def uneven(*shape):
+    return torch.where(normal(*shape) > 0.5, 0.3 + 2 * normal(*shape, seed=1).abs(), 1)
+
+
+def own(dynamics, runs, observation=None):
+    Q, R = oem.FullCovariance(3, batch_shape=runs), oem.DiagonalCovariance(3, batch_shape=runs)
+    return oem.StateSpaceModel(dynamics, Q, R, observation)
+
+
+def pushed(x, push):
+    return 0.9 * x.roll(1, -1).tanh() + push
+
+
+def linearly_pushed(x, push):
+    return x * (0.8 + push / 20) + push
+
+
+def scaled(x, push):
+    return x * (2 + push.cos())
+
+
+linearly_pushed.linear = scaled.linear = True
+ALL = {"track": True, "bias": True, "outliers": 2.0}
+# The model, the filter, what is estimated, the runs, the step lengths, and further options.
+CASES = {
+    "linear": (linear_model(), "kalman", "QR", (), None),
+    "linear, wider than a vector": (linear_model(9, 11), "kalman", "QR", (), None),
+    "linear ensemble, R alone": (linear_model(), "sqrt", "R", (), None),
+    "runs that share Q": (linear_model(), "kalman", "QR", (2, 2), uneven(90)),
+    "constant velocity": (oem.ConstantVelocity(2, batch_shape=(2,)), "kalman", "QR", (2,), uneven(90, 2)),
+    "runs with one covariance, until a gap": (linear_model(), "kalman", "QR", (2, 3), uneven(90)),
+    "wide": (oem.ConstantVelocity(2, batch_shape=(67,)), "kalman", "QR", (67,), uneven(90, 67)),
+    "wide, with one Q": (linear_model(), "kalman", "QR", (5, 13), None),
+    "stationary": (lorenz96(oem.StationaryCovariance(8)), "sqrt", "Q", (), uneven(90)),
+    "scalar": (
+        lorenz96(oem.ScalarCovariance(8), oem.systems.Select([0, 3, 4]), 3),
+        "sqrt",
+        "QR",
+        (),
+        None,
+    ),
+    "full": (lorenz96(oem.FullCovariance(8, batch_shape=(3,)), runs=(3,)), "sqrt", "QR", (3,), None),
+    "tracked": (lorenz96(oem.FullCovariance(8)), "sqrt", "QR", (), None, ALL),
+    "tracked, R alone": (linear_model(), "kalman", "R", (2,), None, {"track": True}),
+    "bias, with one covariance": (linear_model(), "kalman", "Q", (3,), uneven(90), {"bias": True}),
+    "wide and tracked": (oem.ConstantVelocity(1, batch_shape=(67,)), "kalman", "QR", (67,), uneven(90, 67), ALL),
+    "wide and tracked, with one Q": (linear_model(), "kalman", "QR", (67,), None, ALL),
+    "called, with inputs": (own(pushed, (3,)), "sqrt", "QR", (3,), uneven(90), ALL),
+    "called, with one Q": (own(pushed, (), scaled), "sqrt", "QR", (2,), uneven(90, 2)),
+    "linear in its inputs": (own(linearly_pushed, (), scaled), "kalman", "QR", (2,), uneven(90)),
+}
+
+
+def outcome(case, pieces):
+    """Run 90 rows in pieces of the given lengths, where a negative length goes through torch."""
+    model, kind, names, runs, dt, *options = CASES[case]
+    inputs = {name: normal(90, *runs, 1, 1, seed=2) for name in model.input_names}
+    y = model.simulate(90, batch_shape=runs, inputs=inputs)[1]
+    rows = Rows(y=with_gaps(y), dt=dt, inputs=inputs)
+    if "one covariance" in case:
+        rows.y[:60] = y[:60] + 0 * rows.y[:60, :1, :1]
+    model = copy.deepcopy(model)
+    floors = {name: getattr(model, name).variances * 1e-12 for name in names}
+    step = FitOptions(names, filter=kind, **dict(*options)).step(model, floors)
+    loop, traces = Loop(step, 0, torch.Size(runs)), []
+    for length in pieces:
+        loop.engine = EngineChoice("numba" if length > 0 else "eager").engine(step, loop.runs)
+        traces += [trace for _, trace in loop.run(rows[loop.position.done :][: abs(length)])]
+    loop.settle()
+    return vars(Trace.join(traces)) | model.state_dict() | {"lag": loop.position.lag}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_cycle_kernel_equals_torch_also_when_the_path_changes_in_mid_run(case):
+    definition = outcome(case, [-90])
+    for pieces in ([90], [2, -5, 41, -3, 39]):
+        assert_close(outcome(case, pieces), definition, atol=1e-8, rtol=1e-8, equal_nan=True)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_chunks_change_no_bit(case):
+    whole, chunked = (outcome(case, pieces) for pieces in ([90], [1, 1, 7, 30, 1, 3, 47]))
+    assert_close(chunked, whole, atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("model", [linear_model(), lorenz96(0.3)])
+def test_simulation_kernel_equals_torch(model, monkeypatch):
+    fast = model.simulate(20, batch_shape=(3,))
+    monkeypatch.setenv("TORCH_OEM_KERNELS", "0")
+    assert_close(fast, model.simulate(20, batch_shape=(3,)))
+
+
+@pytest.mark.parametrize("case", ["full", "wide", "scalar"])
+def test_threads_change_no_bit(case, monkeypatch):
+    """They share the runs, the vectors of eight runs, and the members of one run."""
+    alone = outcome(case, [90])
+    monkeypatch.setattr("torch.get_num_threads", lambda: 3)
+    monkeypatch.setattr("torch_oem.kernels.THREAD_COST", 1)
+    monkeypatch.setattr("torch_oem.engines.numba.SMALLEST_SHARED_FORECAST", 1)
+    assert_close(outcome(case, [90]), alone, atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("own", [(70,), ()], ids=["wide", "one covariance"])
+def test_a_failure_in_a_large_batch_names_its_cycle_and_run(own):
+    y = normal(30, 70, 2)
+    y[11, 66, 1] = torch.inf
+    with pytest.raises(oem.FilterError, match="cycle 12 failed in run 66: an observation is infinite"):
+        oem.fit(oem.ConstantVelocity(2, batch_shape=own), y, method="online")

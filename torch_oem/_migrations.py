@@ -1,0 +1,59 @@
+"""Turn what was stored in an earlier format into today's. These functions read plain dicts, and change none."""
+
+from typing import Any
+
+import torch
+
+
+def without_class_names(stored: Any) -> Any:
+    """Unwrap format 1's bundles, each of which was stored with its class's name."""
+    if isinstance(stored, dict):
+        fields = stored["fields"] if stored.keys() == {"record", "fields"} else stored
+        return {name: without_class_names(item) for name, item in fields.items()}
+    return [without_class_names(item) for item in stored] if isinstance(stored, list) else stored
+
+
+def e_step_state(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return an E-step's `state_dict` in format 2. In format 1, the lagged one held its window in pieces."""
+    state = without_class_names(stored)
+    if "pieces" in state:
+        pieces = state.pop("pieces")
+        state["position"] = {name: state.pop(name) for name in ("lag", "seen", "pending")}
+        if pieces:
+            state["steps"] = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
+            state["position"]["done"] = len(state["steps"]["gain"])
+    return state
+
+
+def checkpoint_from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
+    contents = without_class_names(stored)
+    description, estimation = contents["description"], contents["estimation"]
+    del description["device"]
+    if description["model"] == "_Integrator":
+        description["model"] = "Linear"
+    if estimation["summary"]:
+        estimation["summary"]["last_trace"]["steps"] = None
+    estimation["loop"] = _loop(estimation["loop"], description["option estimate"], description["option bias"])
+    return contents | {"format": 2}
+
+
+def _loop(loop: dict[str, Any], estimated: str, has_bias: bool) -> dict[str, Any]:
+    """Gather the carry and the position from the model, the state, the E-step, the optimizer and its schedule."""
+    model, state, window = loop["model"], loop["state"], e_step_state(loop.get("e_step", {}))
+    index, seed, covariance = state.pop("index"), state.pop("seed"), state["covariance"]
+    ticks = loop["schedule"]["last_epoch"] if "schedule" in loop else index
+    position = {"seen": index, "lag": 0, "pending": 0} | window.get("position", {})
+    if state["members"] is None and covariance is not None and not any(covariance.stride()[:-2]):
+        state["covariance"] = covariance[(0,) * (covariance.ndim - 2)]  # the runs had one, broadcast
+    estimates = None
+    if "em" in loop:
+        noise = dict(zip(estimated, loop["em"]["state"].values(), strict=True))
+        for name, moving in noise.items():
+            updates, moving["raw"] = moving.pop("updates"), model.get(f"{name}.raw", model.get(f"{name}.base.raw"))
+            if name in loop["unrounded"] and torch.equal(loop["unrounded"][name][0], moving["raw"]):
+                moving["matrix"] = loop["unrounded"][name][1]
+        estimates = {"noise": noise, "updates": torch.tensor(updates), "bias": model["bias"] if has_bias else None}
+    return {name: loop[name] for name in ("model", "optimizer", "progress") if name in loop} | {
+        "carry": {"filter": state, "window": window, "estimates": estimates},
+        "position": position | {"done": index, "seed": seed, "ticks": ticks},
+    }

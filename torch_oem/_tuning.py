@@ -1,0 +1,74 @@
+"""The estimator's constants and schedules, for torch and for the Numba kernels alike.
+
+The functions are plain arithmetic, so they take numbers, arrays or tensors, and Numba compiles them as they are.
+docs/mathematics.md has the formulas that they belong to.
+"""
+
+from typing import Any
+
+# A Cholesky pivot this many roundings below its own variance counts as zero, whatever the variable's unit.
+PIVOT_ROUNDINGS = 64.0
+# The same for the innovation covariance, where a zero pivot is a failure.
+SINGULAR_ROUNDINGS = 2.0
+# No variance falls below this share of its scale, since EM could never leave a variance of zero.
+RELATIVE_FLOOR = 1e-12
+
+# EM's step size decays with this exponent. The offset keeps one cycle from replacing the first guess.
+DECAY, OFFSET = 0.6, 20
+
+
+def step_size(cycles: Any, exponent: float = DECAY, offset: float = OFFSET) -> Any:
+    """Return EM's step size γ at a count of cycles."""
+    return (cycles + offset) ** -exponent
+
+
+def scoring_rate(clock: Any) -> Any:
+    """Return the size of the Fisher-scoring step after so many updates."""
+    return 3 / (clock + 10)
+
+
+# The scoring step is at most this multiple of γ, so that a small γ slows the whole update.
+MOST_SCORING = 2
+# Its damping is this multiple of the share of the noise that the data explain. Without any, variances collapse.
+DAMPING, LEAST_DAMPING = 30, 1e-12
+# One scoring step changes a variance by no more than these fractions.
+LARGEST_FALL, LARGEST_RISE = -0.2, 0.5
+
+
+def averaging_weight(updates: Any) -> Any:
+    """Return the newest estimate's share of the running average.
+
+    The weights rise as t² while the first guess fades, and then level off so that no data are wasted.
+    """
+    extra_power = 800 / (updates + 400)
+    return (1 + extra_power) / (updates + extra_power)
+
+
+def newest_share(updates: int) -> float:
+    """Return the last estimate's own share of the answer: the newest cycles have reached no other estimate."""
+    return min(0.2, 4 * max(updates, 1) ** -0.4)
+
+
+# Tracking sets both step sizes by a clock, which alarms turn back. No average follows a tracked estimate, so its steps
+# must shrink faster than the default's: by three ticks a cycle.
+TICKS, LATEST_CLOCK, TURN_BACK = 3, 4500.0, 0.7
+# Each alarm's memory in cycles, its threshold in standard deviations, and the earliest clock that it turns back to.
+# The first catches a jump and the last a slow drift. The less an alarm forgets, the more often it may be wrong.
+ALARMS = ((25.0, 3.0, 30.0), (100.0, 2.6, 300.0), (400.0, 1.7, 1000.0))
+LEAST_SCORE_VARIANCE = 1e-30
+# Variances drift and must be followed. Correlations are many and noisy, and gain more from a long memory.
+CORRELATION_MEMORY = 1000
+
+
+def tracking_step_size(clock: Any) -> Any:
+    """Return γ while tracking. Larger steps leave the correlations so noisy that a part of Q passes into R."""
+    return 0.4 * (clock + OFFSET) ** -DECAY
+
+
+def correlation_weight(updates: Any) -> Any:
+    """Return the newest correlations' share of their average, before that reaches `CORRELATION_MEMORY`."""
+    return 2 / (updates + 1)
+
+
+# A value that is surprising for more cycles on end than this is no outlier: the filter is what is wrong.
+LONGEST_OUTLIER_RUN = 3

@@ -1,0 +1,124 @@
+"""The lagged E-step on a window of fixed shape."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_oem.data.state import Cycle, Linearization
+from torch_oem.data.tree import tensors
+from torch_oem.e_steps import lag as rules
+from torch_oem.e_steps.lag import SAMPLE, Position
+from torch_oem.e_steps.pure import PureEStep, Recent, Window
+from torch_oem.e_steps.smoothing import smooth
+from torch_oem.evidence import Score, Statistic
+from torch_oem.filters import Filter
+
+
+class Lagged(PureEStep):
+    """Keeps the `steps` of the latest cycles, oldest first, and with `keeps_cycles` the pending `cycles` themselves.
+
+    Once laid out, the steps are a ring, whose slots from the oldest to the newest are `order`. Shifting them instead
+    would copy the whole window at every cycle.
+    """
+
+    def __init__(self, filter: Filter, lag: int | None, keeps_cycles: bool = False) -> None:
+        self.filter, self.lag, self.has_fixed_shapes = filter, lag, not keeps_cycles
+        self.first_lag = rules.SHORTEST_LAG if lag is None else lag
+
+    def init(self) -> Window:
+        return {} if self.has_fixed_shapes else {"cycles": []}
+
+    def has_room(self, window: Window, position: Position) -> bool:
+        return "order" in window and len(window["order"]) >= _capacity(position)
+
+    def laid_out(self, window: Window, position: Position, mean: Tensor) -> Window:
+        (*runs, n), capacity = mean.shape, _capacity(position)
+        shapes = Linearization.shapes(n, self.filter.model.R.size)
+        ring = Linearization(**{name: mean.new_zeros(capacity, *runs, *shape) for name, shape in shapes.items()})
+        if recent := self.recent(window, position):
+            for slots, steps in tensors(ring, recent.steps):
+                slots[-len(steps) :] = steps
+        return self._with_steps(window, ring) | {"order": torch.arange(capacity, device=mean.device)}
+
+    def trimmed(self, window: Window, position: Position) -> Window:
+        """Return only what matters of the window, in order."""
+        recent = self.recent(window, position)
+        return self._with_steps(window, recent.steps) if recent else self.init()
+
+    def extended(self, window: Window, position: Position, later: Linearization, needed: int) -> Window:
+        """Return the window with the later cycles that a kernel ran, or at least the last `needed` of them."""
+        if len(later) < needed and (recent := self.recent(window, position)):
+            later = Linearization.join([recent.steps.map(Tensor.double), later])[-needed:]
+        return self._with_steps(window, later)
+
+    def releases(self, position: Position, cycles: int) -> np.ndarray:
+        return rules.releases(position, cycles)
+
+    def step(self, window: Window, cycle: Cycle, lag: int, release: int) -> tuple[Window, list[Statistic]]:
+        window = window | {"order": window["order"].roll(-1)}
+        for slots, newest in tensors(window["steps"], cycle.linearization):
+            slots.index_copy_(0, window["order"][-1:], newest.expand_as(slots[:1]))
+        if not self.has_fixed_shapes:
+            window["cycles"] = [*window["cycles"], cycle]
+        statistics = self._oldest(window, lag + release, release)
+        if release and not self.has_fixed_shapes:
+            window["cycles"] = window["cycles"][len(window["cycles"]) - lag :]
+        return window, statistics
+
+    def after(
+        self,
+        window: Window,
+        position: Position,
+        releases: np.ndarray,
+        memory: Callable[[Linearization, int], float] = rules.memory,
+    ) -> Position:
+        pending = position.pending + len(releases) - int(releases.sum())
+        after = super().after(window, position, releases)._replace(pending=pending)
+        if self.lag is not None or after.seen != rules.next_milestone(position.seen):
+            return after
+        steps = latest(window, held(after))
+        return after._replace(lag=rules.revised_lag(memory(steps, after.lag), after.seen))
+
+    def flush(self, window: Window, position: Position) -> list[Statistic]:
+        return self._oldest(window, position.pending, position.pending)
+
+    def recent(self, window: Window, position: Position) -> Recent | None:
+        return Recent(latest(window, held(position)), position.lag, position.seen) if position.done else None
+
+    def _oldest(self, window: Window, pending: int, count: int) -> list[Statistic]:
+        """Return the statistics of the oldest `count` of the pending cycles."""
+        if not count:
+            return []
+        steps, model = latest(window, pending), self.filter.model
+        smoothed, cycles = smooth(steps, count=count), [None] * count if self.has_fixed_shapes else window["cycles"]
+        r, N = smoothed.per_usual_step(steps[:count])
+        return [
+            Statistic(
+                cycle=cycles[k],
+                Q=Score(covariance=model.Q, used=steps.Q[k], r=r[k], N=N[k]),
+                R=Score(covariance=model.R, used=steps.R[k], r=smoothed.u[k], N=smoothed.D[k]),
+            )
+            for k in range(count)
+        ]
+
+    def _with_steps(self, window: Window, steps: Linearization) -> Window:
+        return {"steps": steps} | ({} if self.has_fixed_shapes else {"cycles": window["cycles"]})
+
+
+def latest(window: Window, count: int) -> Linearization:
+    """Return the last so many cycles of a window, oldest first."""
+    if "order" not in window:
+        return window["steps"][-count:]
+    slots = window["order"][-count:]
+    return window["steps"].map(lambda ring: ring.index_select(0, slots))
+
+
+def held(position: Position) -> int:
+    """Return the number of cycles that matter: the pending ones, after a sample of released ones."""
+    return min(position.done, position.pending + SAMPLE)
+
+
+def _capacity(position: Position) -> int:
+    return max(rules.window_length(position.lag), position.pending + 1) + SAMPLE

@@ -1,0 +1,150 @@
+"""What each method does once the online pass has taken the last row."""
+
+import copy
+import functools
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+
+from torch_oem._status import FilterWarning
+from torch_oem.data.series import Rows, Trace
+from torch_oem.data.tree import cast
+from torch_oem.filters import KalmanFilter
+from torch_oem.fitting.estimate import Event
+from torch_oem.fitting.gathering import Pass
+from torch_oem.fitting.options import FitOptions
+from torch_oem.likelihood.batch import batch_em, smoothed_moments
+from torch_oem.likelihood.ensemble_smoother import ensemble_moments
+from torch_oem.likelihood.objective import Objective, is_searchable
+from torch_oem.likelihood.refine import refine
+from torch_oem.passes.loop import Loop
+from torch_oem.passes.summary import History
+from torch_oem.step import OnlineStep
+
+# The observed information takes one pass per parameter. Past about a second of them, the expected one is used.
+MOST_CURVATURE_OPERATIONS = 3e8
+# Up to this many runs times the cube of their size, the CPU's kernel takes a cycle sooner than a GPU can be asked to.
+LARGEST_REFINED_ON_CPU = 1e5
+
+
+class Procedure:
+    """One online pass, and nothing more. The subclasses go over the rows again, and leave their answer in the model."""
+
+    rows_needed: float = 0  # the longest record that is kept for `finish`
+    runs_online = True
+    may_end_online = True  # whether the online pass's states and errors might be the ones to report
+    converged: bool | None = None  # None where only the history can tell
+    objective: Objective | None = None  # at its maximum, if the errors can come from its curvature
+
+    def __init__(self, loop: Loop, options: FitOptions, learned: tuple[str, ...]) -> None:
+        self.loop, self.options, self.learned = loop, options, learned
+        m_step = loop.step.m_step
+        self.name = "filter" if m_step is None else "tracked" if m_step.track else "online"
+        self.histories: list[History] = []  # of the passes or iterations after the first
+        self.needs_last_pass = False  # with the reported Q and R
+
+    def finish(self, rows: Rows | None, floors: dict[str, torch.Tensor]) -> Iterator[Event]:
+        """Complete the method. `rows` is the whole record, unless that was longer than `rows_needed`."""
+        self.loop.settle()
+        return iter(())
+
+
+class Replay(Procedure):
+    """More online passes over a record that is too short for one."""
+
+    is_too_large_to_refine = False
+
+    @property
+    def rows_needed(self) -> float:  # type: ignore[override]
+        return self.loop.longest_replayed
+
+    def finish(self, rows: Rows | None, floors: dict[str, torch.Tensor]) -> Iterator[Event]:
+        if self.is_too_large_to_refine:
+            message = (
+                "The estimate was not refined to the exact maximum, since Q and R have too many parameters for the "
+                "search or differ in their runs. Try a diagonal structure, or the method batch."
+            )
+            warnings.warn(message, FilterWarning, stacklevel=1)
+        loop, passes = self.loop, 1
+        while rows is not None and loop.wants_another_pass(rows, passes):
+            self.name, self.needs_last_pass = "replayed", True
+            loop.restart()
+            replay = Pass(loop, [])
+            for chunk, trace in replay.run(rows):
+                yield Event("replay", passes * len(rows) + loop.position.done, chunk, trace)
+            assert replay.summary is not None
+            self.histories.append(
+                replace(replay.summary.history, cycle=replay.summary.history.cycle + passes * len(rows))
+            )
+            passes += 1
+        loop.settle()
+
+
+class Batch(Procedure):
+    """Classic EM, in place of the online pass."""
+
+    rows_needed, runs_online = math.inf, False
+
+    def finish(self, rows: Rows | None, floors: dict[str, torch.Tensor]) -> Iterator[Event]:
+        assert rows is not None
+        self.name, self.needs_last_pass, loop, options = "batch", True, self.loop, self.options
+        e_step = (
+            ensemble_moments
+            if options.e_step == "one-step"
+            else functools.partial(smoothed_moments, regress=bool(self.learned), engines=loop.engines)
+        )
+        iterations = batch_em(loop.step.filter, rows, floors, options.iterations, options.seed, e_step, self.learned)
+        for count, (log_likelihood, converged) in enumerate(iterations, 1):
+            self.converged, cycles = converged, count * len(rows)
+            Q, R = (item.variances.detach().expand(1, *loop.runs, -1).clone() for item in (loop.model.Q, loop.model.R))
+            nothing = torch.zeros_like(Q[..., 0], dtype=torch.float64)
+            self.histories.append(
+                History(cycle=torch.tensor([cycles]), Q_variances=Q, R_variances=R, squared_error=nothing)
+            )
+            yield Event("batch", cycles, log_likelihood=log_likelihood)
+
+
+class Refine(Procedure):
+    """A search for a linear model's exact maximum, in double precision, without the values that are discounted."""
+
+    rows_needed, may_end_online = math.inf, False
+
+    def finish(self, rows: Rows | None, floors: dict[str, torch.Tensor]) -> Iterator[Event]:
+        assert rows is not None
+        self.name, self.needs_last_pass, loop, fitted = "refined", True, self.loop, self.loop.model
+        loop.settle()
+        if loop.step.filter.outliers is not None:
+            checking = Loop(OnlineStep(loop.step.filter), 0, loop.runs, loop.engines)
+            discounted = Trace.join([trace for _, trace in checking.run(rows)]).discounted
+            assert discounted is not None
+            rows = replace(rows, y=rows.y.masked_fill(discounted, torch.nan))
+        size, device = max(fitted.size, fitted.R.size), rows.y.device
+        # A user's own linear function may hold tensors that cannot be moved.
+        if loop.runs.numel() * size**3 <= LARGEST_REFINED_ON_CPU and not fitted._may_differ_by_run:
+            device = torch.device("cpu")
+        is_in_place = (rows.y.device, rows.y.dtype) == (device, torch.float64)
+        model = fitted._with_own_covariances() if is_in_place else copy.deepcopy(fitted).to(device).double()
+        rows, floors = cast((rows, floors), device, torch.float64)
+        objective = Objective(KalmanFilter(model), rows, floors, self.learned)
+        for progress in refine(objective):
+            self.converged = progress.converged
+            yield Event("refine", len(rows), log_likelihood=progress.log_likelihood)
+        fitted.load_state_dict(model.state_dict())
+        if objective.position().shape[-1] * len(rows) * (size**3 + 200) <= MOST_CURVATURE_OPERATIONS:
+            self.objective = objective
+
+
+def procedure_for(loop: Loop, options: FitOptions, learned: tuple[str, ...], trains: bool) -> Procedure:
+    """Return what the method does for this loop. `learned` names what of `Linear` dynamics the exact methods learn."""
+    method, model = options.resolved_method, loop.model
+    if method != "auto":
+        return (Batch if method == "batch" else Procedure)(loop, options, learned)
+    could_be_exact = loop.step.filter.is_exact and model.Q.is_constant and not trains and bool(options.names or learned)
+    if could_be_exact and is_searchable([getattr(model, name) for name in options.names]):
+        return Refine(loop, options, learned)
+    replay = Replay(loop, options, learned)
+    replay.is_too_large_to_refine = could_be_exact
+    return replay

@@ -1,0 +1,28 @@
+"""A covariance while it is being estimated, and the sizes of its steps."""
+
+import torch
+from torch import Tensor
+
+from torch_oem import _tuning
+from torch_oem._linalg import diagonal
+
+Moving = dict[str, Tensor]
+"""`raw` and the `floor` of the variances. The dense M-steps add the `matrix` with its running `average` or, while
+tracking, its `correlation`, a `clock` and `alarms`. The local M-step adds what it remembers of its earlier steps."""
+
+
+def step_size(moving: Moving, updates: Tensor, gamma: Tensor, track: bool) -> Tensor:
+    """Return the covariance's own γ: one number, or one for each run, of shape (..., 1)."""
+    if track:
+        return _tuning.tracking_step_size(moving.get("clock", updates))
+    return gamma ** moving["power"].unsqueeze(-1) if "power" in moving else gamma
+
+
+def scoring_step(moving: Moving, updates: Tensor, gamma: Tensor) -> Tensor:
+    """Return the size of the Fisher-scoring step, given the covariance's own γ."""
+    return torch.minimum(_tuning.scoring_rate(moving.get("clock", updates)), _tuning.MOST_SCORING * gamma)
+
+
+def with_floor(matrix: Tensor, floor: Tensor) -> Tensor:
+    """Raise the variances to the floor."""
+    return matrix.diagonal_scatter(diagonal(matrix).maximum(floor), 0, -2, -1)
