@@ -73,11 +73,10 @@ def test_loop_reads_no_value(method):
     assert type(variances).__name__ == "FakeTensor" and variances.dtype == torch.float32
 
 
-@pytest.mark.parametrize(
-    "method", [method for method in METHODS if method != "local"]
-)  # sparse tensors have no meta form
-def test_loop_names_no_device(method):
-    assert trained(method, "meta").is_meta
+@pytest.mark.parametrize("method", METHODS)
+def test_loop_mixes_no_devices(method):
+    """The E-step is built before the filter moves, so what it holds of its own must follow."""
+    assert trained(method, "meta", mode=lambda: FakeTensorMode(allow_non_fake_inputs=True)).device.type == "meta"
 
 
 def test_default_cycle_compiles_whole_and_gives_the_same_numbers():

@@ -122,10 +122,14 @@ class OnlineStep:
         gamma = _tuning.step_size(position.ticks + np.arange(1.0, cycles + 1)) if self.m_step else np.zeros(cycles)
         return Schedule(position, self.pure_e_step.releases(position, cycles), gamma)
 
+    def recurs(self, phase: Phase) -> bool:
+        """Tell whether a phase goes on coming, rather than only while the window fills or changes its length."""
+        return phase.release in self._released(self.schedule(Position(lag=phase.lag, pending=phase.lag), phase.lag + 1))
+
     def prepared(self, rows: Rows, schedule: Schedule, state: State) -> Iterator[tuple[Row, Phase]]:
         """Yield each cycle's row, with its draws, and its phase. `state` is any with the shapes of the run's."""
         index, seed, lag = schedule.position.done, schedule.position.seed, schedule.position.lag
-        releases = schedule.releases * bool(self.m_step or self.keeps_cycles)
+        releases = self._released(schedule)
         gammas, resolution = torch.from_numpy(schedule.gamma).to(state.mean), self.model._resolution
         longest = [1.0] * len(rows) if rows.dt is None else rows.dt.reshape(len(rows), -1).amax(1).tolist()
         for k, ((y, dt, inputs), gamma) in enumerate(zip(rows.each(), gammas, strict=True)):
@@ -158,6 +162,10 @@ class OnlineStep:
                 covariance.raw.copy_(averaged(covariance, estimates.noise[name], int(estimates.updates)))
         if self.m_step.bias is not None and estimates.bias is not None:
             self.m_step.bias.copy_(estimates.bias)
+
+    def _released(self, schedule: Schedule) -> np.ndarray:
+        # A window that is kept only for the standard errors needs no backward pass.
+        return schedule.releases * bool(self.m_step or self.keeps_cycles)
 
     def _cycle(self, carry: Carry, row: Row, phase: Phase) -> tuple[Carry, Info]:
         dt, estimates = row.dt, carry.estimates

@@ -1,57 +1,120 @@
-"""The training loop by batch size: eager and compiled on a device, beside `fit` on the CPU. It needs no peers."""
+"""Milliseconds a cycle of `fit` on a GPU by engine, in float32, beside a JAX filter if JAX is installed."""
 
 import argparse
+import importlib.util
+import os
 import time
 
 import torch
-from timing import heading, row
+from timing import heading, row, timed
+from torch import nn
 
 import torch_oem as oem
 
-
-def model_for(runs, options):
-    system = oem.systems.Lorenz96(options.size, step=0.05 / options.steps, steps=options.steps)
-    Q = oem.FullCovariance(options.size, 1.0, batch_shape=(runs,))
-    return oem.StateSpaceModel(system, Q, 0.5, prior_mean=2.0, prior_cov=16.0)
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or JAX takes most of the card
 
 
-def loop(y, options, compiled):
-    """Return the seconds of the first ten cycles, which compile, and of each one after them."""
-    model, y = model_for(y.shape[1], options).to(options.device, torch.float32), y.to(options.device, torch.float32)
-    filter, em = oem.SquareRootFilter(model, options.members), oem.OnlineEM([model.Q])
-    e_step, schedule, state = oem.LaggedSmoother(filter, lag=3), oem.PowerDecay(em), filter.initial_state()
-    advance, seconds = torch.compile(filter, fullgraph=True) if compiled else filter, []
-    for rows in (y[:10], y[10:]):
-        started = time.perf_counter()
-        for observation in rows:
-            cycle = advance(state, observation)
-            em.step(e_step(cycle))
-            schedule.step()
-            state = cycle.analysis
-        cycle.check()  # which waits for the device
-        seconds.append(time.perf_counter() - started)
-    return seconds[0], seconds[1] / (len(y) - 10)
+class Emulator(nn.Module):
+    """A convolutional network on a ring, which relaxes the state towards its output."""
+
+    def __init__(self):
+        super().__init__()
+        ring = {"kernel_size": 5, "padding": 2, "padding_mode": "circular"}
+        self.layers = nn.Sequential(nn.Conv1d(1, 32, **ring), nn.Tanh(), nn.Conv1d(32, 1, **ring))
+
+    def forward(self, x):
+        return 0.8 * x + self.layers(x.reshape(-1, 1, x.shape[-1])).view_as(x)
+
+
+def ring(size, steps=1):
+    return oem.systems.Lorenz96(size, step=0.05 / steps, steps=steps)
+
+
+def milliseconds(model, y, warm_up, **options):
+    """Return the time of each cycle after the warm-up, in which graphs are recorded and compiled."""
+    times = {}
+
+    def note(event):
+        if y.is_cuda:
+            torch.cuda.synchronize()
+        times[event.cycles] = time.perf_counter()
+
+    result = oem.fit(model.to(y), y, method="online", callback=note, progress=False, **options)
+    first = min(cycles for cycles in times if cycles >= warm_up)
+    assert result.engine == options.get("engine", "eager"), result.engine_reason
+    return f"{1e3 * (times[len(y)] - times[first]) / (len(y) - first):.3g}"
+
+
+def jax_milliseconds(y, members, steps):
+    if importlib.util.find_spec("jax") is None:
+        return "not installed"
+    from peers import jax_enkf
+
+    call = jax_enkf.lorenz96_runs(y.cpu().numpy(), 0.3, 0.5, members, steps)
+    return f"{1e3 * min(timed(call)[0] for _ in range(3)) / len(y):.3g}"
+
+
+def dense(name, dynamics, size, members, runs, options):
+    def model():
+        Q, R = oem.FullCovariance(size, batch_shape=(runs,)), oem.DiagonalCovariance(size, batch_shape=(runs,))
+        return oem.StateSpaceModel(dynamics, Q, R, prior_mean=2.0, prior_cov=16.0)
+
+    truth = oem.StateSpaceModel(dynamics, [0.3] * size, 0.5, prior_mean=2.0, prior_cov=16.0)
+    y = truth.to(options.device, torch.float32).simulate(options.cycles, batch_shape=(runs,))[1]
+    same = {"members": members, "lag": 3}
+    row(
+        f"{name}, {size} × {members}",
+        runs,
+        milliseconds(model(), y[:80], 40, engine="eager", **same),
+        milliseconds(model(), y, 80, engine="graph", **same),
+        milliseconds(model(), y, 80, engine="graph", compile=True, **same) if name != "50 steps" else "",
+        milliseconds(model(), y[:80].cpu(), 40, engine="numba", **same) if name != "emulator" else "",
+        jax_milliseconds(y[:160], members, dynamics.steps) if name != "emulator" else "",
+    )
+
+
+def local(name, dynamics, options):
+    truth = oem.StateSpaceModel(dynamics, oem.ScalarCovariance(dynamics.size, 0.3), 0.5, prior_mean=2.0)
+    y = truth.to(options.device, torch.float32).simulate(24)[1]
+    Q = oem.StationaryCovariance(dynamics.size, grid=dynamics.grid)
+    model = oem.StateSpaceModel(dynamics, Q, 0.5, prior_mean=2.0, prior_cov=1.0)
+    # As a stream, the rows come one at a time, and so do the events that time them.
+    times = []
+
+    def rows():
+        for values in y:
+            times.append(time.perf_counter())
+            yield values
+
+    oem.fit(model.to(y), rows(), estimate="Q", method="online", filter="local", callback=lambda _: None, progress=False)
+    # Four cycles make one backward pass. These four lie between two of the restarts that a stream's opening brings.
+    row(name, f"{dynamics.size:,}", f"{1e3 * (times[-1] - times[-5]) / 4:.3g}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
-    parser.add_argument("--runs", type=int, nargs="+", default=[1, 32, 1024])
-    for name, default in {"size": 8, "members": 50, "steps": 2, "cycles": 110}.items():
-        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--cycles", type=int, default=640, help="more than 80")
+    parser.add_argument("--shrink", type=int, default=1, help="divide the runs and the large states by this")
     options = parser.parse_args()
+    torch.manual_seed(0)
     print(torch.cuda.get_device_name(options.device) if options.device.startswith("cuda") else options.device)
-    heading("Runs", "Eager, ms a cycle", "Compiled", "CPU kernel", "Compiling, s")
-    for runs in options.runs:
-        torch.compiler.reset()
-        y = model_for(runs, options).simulate(options.cycles)[1]
-        (_, eager), (compiling, compiled) = loop(y, options, False), loop(y, options, True)
-        result = oem.fit(model_for(runs, options), y, estimate="Q", method="online", members=options.members, lag=3)
-        row(
-            runs,
-            *(f"{1e3 * seconds:.2f}" for seconds in (eager, compiled, result.seconds / len(y))),
-            f"{compiling:.0f}",
-        )
+
+    heading("Variables × members", "Runs", "Eager", "Graph", "Compiled graph", "Numba, on the CPU", "JAX, filter only")
+    for name, dynamics, size, members, runs in [
+        ("Lorenz-96", ring(8), 8, 50, 1),
+        ("Lorenz-96", ring(8), 8, 50, 1024),
+        ("Lorenz-96", ring(40), 40, 100, 256),
+        ("50 steps", ring(8, 50), 8, 50, 1),
+        ("emulator", Emulator(), 40, 100, 32),
+    ]:
+        dense(name, dynamics, size, members, max(1, runs // options.shrink), options)
+
+    heading("Local filter, 40 members", "Variables", "Eager")
+    for size in (1000, 100_000, 1_000_000):
+        local("Lorenz-96", ring(max(100, size // options.shrink)), options)
+    for side in (64, 256 if options.shrink == 1 else 32):
+        local("quasi-geostrophic", oem.systems.QuasiGeostrophic(side), options)
 
 
 if __name__ == "__main__":

@@ -4,11 +4,13 @@ import sys
 
 import cycles
 import estimation
+import options
 import reading
 import startup
 
 if __name__ == "__main__":
     cycles.main()
+    options.main()
     estimation.main(*sys.argv[1:])
     startup.main()
     reading.main()

@@ -92,6 +92,8 @@ class _SpreadForecast(EnsembleFilter):
             if own.requires_grad:
                 raise ValueError("no gradient passes between processes: run the filter under torch.no_grad()")
             propagated = gather(own, -2, f"cycle {state.index + 1}", state.seed)
+            # If members left the model's domain, every process forecasts them all again, to draw them in alike.
+            propagated = propagated if propagated.isfinite().all() else None
         return super().forecast(state, dt, propagated=propagated, **inputs)
 
 

@@ -125,10 +125,11 @@ class Graphs:
         row, before = map_tensors(separate, row), map_tensors(separate, self.carry)
         arguments, in_place = tensors((self.carry, row)), InPlace(self.step, before, row, phase)
         function: Any = in_place
+        compiles = self.compile and self.step.recurs(phase)
         with self._same_draws():
-            if self.compile or self.pool is None:
+            if compiles or self.pool is None:
                 function = frozen(function, arguments)
-            if self.compile:
+            if compiles:
                 function = torch.compile(function, fullgraph=True, dynamic=False)
             replay = (
                 functools.partial(function, arguments)

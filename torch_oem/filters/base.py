@@ -13,6 +13,7 @@ from torch_oem._linalg import not_finite, on_host
 from torch_oem._status import Status
 from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.data.step_length import StepLength
+from torch_oem.filters.domain import within_domain
 from torch_oem.filters.outliers import without_outliers
 from torch_oem.model import StateSpaceModel
 
@@ -68,7 +69,7 @@ class Filter(nn.Module):
         if dt is not None and (not isinstance(dt, Tensor) or on_host(dt)) and not _is_positive(dt):
             raise ValueError(f"cycle {state.index + 1}: dt must be positive and finite, not {dt}")
         if propagated is None:
-            propagated = self.model.propagate(start, dt, **inputs)
+            propagated = within_domain(lambda members: self.model.propagate(members, dt, **inputs), start)
         elif (propagated := as_numbers(propagated, "propagated").to(start)).shape != start.shape:
             raise ValueError(f"propagated has shape {tuple(propagated.shape)}, not the members' {tuple(start.shape)}")
         return self._forecast(

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 
 from torch_oem._status import FilterWarning
-from torch_oem.data.series import Rows, Trace
+from torch_oem.data.series import Rows
 from torch_oem.data.tree import cast
 from torch_oem.filters import KalmanFilter
 from torch_oem.fitting.estimate import Event
@@ -118,7 +118,7 @@ class Refine(Procedure):
         loop.settle()
         if loop.step.filter.outliers is not None:
             checking = Loop(OnlineStep(loop.step.filter), 0, loop.runs, loop.engines)
-            discounted = Trace.join([trace for _, trace in checking.run(rows)]).discounted
+            discounted = checking.trace(rows).discounted
             assert discounted is not None
             rows = replace(rows, y=rows.y.masked_fill(discounted, torch.nan))
         size, device = max(fitted.size, fitted.R.size), rows.y.device

@@ -14,6 +14,7 @@ from torch_oem._status import FilterError
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.state import Cycle
 from torch_oem.data.tree import pack, unpack
+from torch_oem.engines.base import Engine
 from torch_oem.engines.choice import EngineChoice
 from torch_oem.engines.eager import EagerEngine
 from torch_oem.evidence import Statistic
@@ -76,11 +77,11 @@ class LearningLoop(Loop):
         self.engine = EagerEngine(self.step, "the parameters change as the filter runs", self._learn)
         self.is_flushed = False  # scoring an epoch flushes it, and the restart must not do so again
 
-    def advance(self, rows: Rows) -> Trace:
+    def advance(self, rows: Rows, engine: Engine) -> Trace:
         saved = copy.deepcopy(self.model.state_dict()), copy.deepcopy(self.training.optimizer.state_dict())
         progress = replace(self.progress, waiting=[*self.progress.waiting], opening=[*self.progress.opening])
         try:
-            return super().advance(rows)
+            return super().advance(rows, engine)
         except FilterError:
             self.model.load_state_dict(saved[0])
             self.training.optimizer.load_state_dict(saved[1])

@@ -58,13 +58,13 @@ def expectation(
     starts, log_likelihood = [], model.prior_mean.new_zeros(runs)
     for first in range(0, len(rows), length):
         starts.append((loop.carry, loop.position))
-        trace = loop.advance(rows[first : first + length])
+        trace = loop.trace(rows[first : first + length])
         log_likelihood = log_likelihood + trace.log_likelihood.sum(0)
     later, sums, regressions = None, [], []
     for carry, position in reversed(starts):
         loop.carry, loop.position = carry, position
         start, segment = loop.state, rows[position.done : position.done + length]
-        trace = loop.advance(segment) if later else trace
+        trace = loop.trace(segment) if later else trace
         steps = trace.steps
         assert steps is not None
         smoothed = smooth(steps, later)

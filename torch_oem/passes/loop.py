@@ -11,7 +11,9 @@ from torch_oem.data.state import Cycle, State
 from torch_oem.data.tree import pack, unpack
 from torch_oem.e_steps.lag import Position, next_milestone
 from torch_oem.e_steps.pure import Recent
+from torch_oem.engines.base import Engine
 from torch_oem.engines.choice import EngineChoice
+from torch_oem.engines.eager import EagerEngine
 from torch_oem.filters import Filter
 from torch_oem.model import StateSpaceModel
 from torch_oem.optim.m_step import Estimates
@@ -64,26 +66,39 @@ class Loop:
 
         After a `FilterError`, every row before the bad one has been taken and yielded.
         """
+        engine, most = self.engine, len(rows)
         while len(rows):
-            rows_to_milestone = rows[: next_milestone(self.position.seen) - self.position.seen]
+            if self.step.e_step:
+                most = min(most, next_milestone(self.position.seen) - self.position.seen)
             with torch.no_grad():
-                chunk = rows_to_milestone[: self.engine.length(self.carry, rows_to_milestone, self.position)]
+                chunk = rows[: min(most, engine.length(self.carry, rows[:most], self.position))]
             try:
-                trace = self.advance(chunk)
+                trace = self.advance(chunk, engine)
             except FilterError as error:
-                yield from self.run(chunk[: max(0, error.cycle - self.position.done - 1)])
-                raise
-            rows = rows[len(chunk) :]
+                most = min(error.cycle - self.position.done, len(chunk)) - 1  # the good rows
+                if most < 1 and engine.name == "eager":
+                    raise
+                if most < 1:
+                    # The definition has remedies that a fast engine lacks, such as for members outside the domain.
+                    engine, most = EagerEngine(self.step), 1
+                continue
+            # What a chunk ran beyond a failure is wasted, so after one they grow again only step by step.
+            rows, engine, most = rows[len(chunk) :], self.engine, min(len(rows), max(100, 4 * most))
             yield chunk, trace
 
     @torch.no_grad()
-    def advance(self, rows: Rows) -> Trace:
-        """Run the rows as one chunk, which with an E-step may not pass a milestone. A failure changes nothing."""
+    def advance(self, rows: Rows, engine: Engine) -> Trace:
+        """Run the rows as one chunk. A failure changes nothing."""
         schedule = self.step.schedule(self.position, len(rows))
-        carry, trace = self.engine.advance(self.carry, rows, schedule)
+        carry, trace = engine.advance(self.carry, rows, schedule)
         self.carry, self.position = carry, self.step.pure_e_step.after(carry.window, self.position, schedule.releases)
         self.step.store(carry)
         return trace
+
+    def trace(self, rows: Rows) -> Trace:
+        """Advance over the rows, and return the trace of them all."""
+        first, *others = [trace for _, trace in self.run(rows)]
+        return Trace.join([first, *others]) if others else first
 
     @torch.no_grad()
     def flush(self) -> None:

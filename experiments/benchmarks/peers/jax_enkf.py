@@ -109,3 +109,23 @@ def enkf(
             return np.asarray(compiled(key, *arrays))
 
     return timed
+
+
+def lorenz96_runs(observations: np.ndarray, Q: float, R: float, members: int, steps: int) -> Callable[[], np.ndarray]:
+    """Compile the filter in float32 for observations (T, runs, n) on JAX's own device, with `steps` steps a cycle."""
+    cycles, runs, n = observations.shape
+    unit = jnp.eye(n, dtype=jnp.float32)
+
+    def run(key, observations):
+        def cycle(ensemble, inputs):
+            y, noise = inputs
+            ensemble = jax.lax.fori_loop(0, steps, lambda _, x: _lorenz96_halo_rk4(x, 0.05 / steps), ensemble)
+            mean, ensemble = _analyse(ensemble + Q**0.5 * noise, y, R * unit, R**0.5 * unit)
+            return ensemble, mean
+
+        noise = jax.random.normal(key, (cycles + 1, n, members), jnp.float32)
+        return jax.lax.scan(cycle, 2 + 4 * noise[0], (observations, noise[1:]))[1]
+
+    arguments = jax.random.split(jax.random.key(0), runs), jnp.asarray(observations, jnp.float32)
+    compiled = jax.jit(jax.vmap(run, (0, 1), 1)).lower(*arguments).compile()
+    return lambda: compiled(*arguments).block_until_ready()
