@@ -1,10 +1,10 @@
 """Turn what users pass into tensors, or say by name what is wrong with it."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import psutil
 import torch
 from torch import Tensor
 
@@ -91,8 +91,7 @@ def joint_batch(**shapes: Sequence[int]) -> torch.Size:
 
 def require_memory(numbers: int, what: str, advice: str) -> None:
     """Refuse at once what would otherwise end with the process being killed."""
-    has_sysconf = hasattr(os, "sysconf")
-    available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if has_sysconf else 64e9
+    available = psutil.virtual_memory().total
     if 8 * numbers > available:
         raise ValueError(
             f"{what} needs about {8 * numbers / 1e9:,.0f} GB, and this machine has {available / 1e9:,.0f} GB. {advice}"

@@ -1,18 +1,22 @@
 """The state-space model."""
 
+import contextlib
 import copy
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MethodType
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torch_oem import kernels
-from torch_oem._checks import as_numbers, as_vector, joint_batch
+from torch_oem import _linearity, kernels
+from torch_oem._checks import as_numbers, as_vector, joint_batch, require_memory
+from torch_oem._limits import as_count
 from torch_oem._linalg import identity, on_host
-from torch_oem._signatures import InputFilter
 from torch_oem._status import FilterError
+from torch_oem._user_code import Caller, is_built_in
 from torch_oem.covariances import Covariance
 from torch_oem.covariances.scaled import fixed_covariance
 from torch_oem.data.random import seeded_generator
@@ -22,6 +26,11 @@ from torch_oem.systems import RK4, Linear, Select, SparseLinear
 if TYPE_CHECKING:
     from torch_oem.kernels.forecast import Forecaster
 
+# The share of a noise's variance that rounding may add to it.
+LARGEST_ROUNDING = 0.02
+# The attributes through which a module reaches its own parameters.
+_BOUND_TO_MODULE = (dict, list, tuple, MethodType, functools.partial)
+
 
 class StateSpaceModel(nn.Module):
     """xₖ = dynamics(xₖ₋₁) + N(0, Q), and yₖ = observation(xₖ) + N(0, R).
@@ -29,7 +38,9 @@ class StateSpaceModel(nn.Module):
     Args:
         dynamics: a module or function on states of shape (..., members, n), a matrix, or None for a random walk.
             Its further arguments are filled by name from each cycle's inputs. It counts as linear, so that the
-            Kalman filter applies, if it is a matrix, an `nn.Linear`, or has the attribute `linear = True`.
+            Kalman filter applies, if it is a matrix, an `nn.Linear`, or has the attribute `linear = True` and real
+            calls bear that out. It may be written in NumPy, and may overwrite its arguments. A module is left as it
+            is, and is called in its own dtype and in evaluation mode.
         Q, R: covariances, or their values.
         observation: the same choices as for the dynamics. None observes every variable.
         prior_mean, prior_cov: the state one step before the first row. `fit` takes what is left out from the
@@ -69,11 +80,30 @@ class StateSpaceModel(nn.Module):
         self.register_buffer("prior_mean", as_vector(0 if prior_mean is None else prior_mean, self.size, "prior_mean"))
         self.prior_cov = fixed_covariance(1 if prior_cov is None else prior_cov, self.size, "prior_cov")
         self.register_buffer("bias", None)
-        self._dynamics_inputs, self._observation_inputs = InputFilter(self.dynamics), InputFilter(self.observation)
-        tensors = [tensor for tensor in (*self.parameters(), *self.buffers()) if tensor.is_floating_point()]
-        if len({(tensor.device, tensor.dtype) for tensor in tensors}) > 1:
-            self.to(self.Q.raw)
+        self._last_dynamics, self._last_observation = Caller(self.dynamics), Caller(self.observation)
+        self._follow_Q(
+            [part for part, given in [(self.dynamics, dynamics), (self.observation, observation)] if part is not given]
+        )
         self.batch_shape  # noqa: B018 (raises if the runs do not match)
+        self._check_linearity({})
+
+    def _follow_Q(self, made_here: list[Any]) -> None:
+        """Give the model's own tensors the dtype and device of Q, and the built-in systems its device."""
+        like = self.Q.raw
+        self.prior_mean = self.prior_mean.to(like)
+        for part in (self.R, self.prior_cov, *made_here):
+            part.to(like)
+        for part in self.modules():
+            if type(part).__module__.startswith("torch_oem."):
+                part._apply(lambda tensor: tensor.to(like.device), recurse=False)
+
+    @property
+    def _dynamics(self) -> Caller:
+        return self._last_dynamics.of(self.dynamics)
+
+    @property
+    def _observation(self) -> Caller:
+        return self._last_observation.of(self.observation)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -87,25 +117,76 @@ class StateSpaceModel(nn.Module):
 
     @property
     def is_linear(self) -> bool:
-        return is_linear(self.dynamics) and is_linear(self.observation)
+        return self._moves_linearly and self._observes_linearly
+
+    @property
+    def _moves_linearly(self) -> bool:
+        return self._is_linear(self._dynamics)
+
+    @property
+    def _observes_linearly(self) -> bool:
+        return self._is_linear(self._observation)
+
+    def _is_linear(self, part: Caller) -> bool:
+        if _linearity.is_unchecked(part):
+            self._check_linearity({})
+            part.findings["relied on"] = True
+        return _linearity.is_linear(part)
+
+    def _check_linearity(self, inputs: dict[str, Any], runs: Sequence[int] = ()) -> None:
+        """Check what the user's parts claim against real calls, if these inputs allow one."""
+        if not _linearity.can_check(self.prior_mean):
+            return
+        like = self.prior_mean.new_empty(*max(runs, self.batch_shape, key=len), self.size)
+        for part in (self._dynamics, self._observation):
+            if _linearity.is_linear(part) and not is_built_in(part.function):
+                # What fails here is checked, or reported, at its first real call.
+                with contextlib.suppress(Exception):
+                    _linearity.check(part, like, {"dt": 1.0} | inputs)
 
     @property
     def _may_differ_by_run(self) -> bool:
         """Whether a linear part is the user's own, whose matrix may differ from run to run."""
-        plain = nn.Identity | nn.Linear | Linear | Select | SparseLinear
-        return not all(isinstance(part, plain) or not is_linear(part) for part in (self.dynamics, self.observation))
+        return any(
+            self._is_linear(part) and not is_built_in(part.function) for part in (self._dynamics, self._observation)
+        )
 
     @property
     def input_names(self) -> list[str]:
         """The per-cycle inputs that the dynamics and the observation operator cannot do without."""
-        of_Q = getattr(self.Q, "input_names", [])
-        own = getattr(self.dynamics, "input_names", self._dynamics_inputs.required)
-        return [name for name in dict.fromkeys([*own, *self._observation_inputs.required, *of_Q]) if name != "dt"]
+        names = [*self._dynamics.required, *self._observation.required, *getattr(self.Q, "input_names", [])]
+        return [name for name in dict.fromkeys(names) if name != "dt"]
 
     def _takes(self, name: str) -> bool:
         """Tell whether any part of the model would read an input of this name."""
-        parts = (self._dynamics_inputs, self._observation_inputs)
-        return not self.Q.is_constant or any(part.takes_all or name in part.names for part in parts)
+        of_Q = getattr(self.Q, "_takes", lambda _: not self.Q.is_constant)
+        return self._dynamics.takes(name) or self._observation.takes(name) or of_Q(name)
+
+    def _refuse_unused(self, inputs: Iterable[str]) -> None:
+        for name in inputs:
+            if not self._takes(name):
+                raise ValueError(f"no part of the model takes the input '{name}', so it would be ignored")
+
+    def _require_precision(self, magnitude: Tensor | None = None, noise: Tensor | None = None) -> None:
+        """Refuse half precision, or one too coarse for values of this magnitude with noise of this variance."""
+        if self.prior_mean.dtype not in (torch.float32, torch.float64):
+            raise ValueError(
+                f"a filter's algebra fails in {self.prior_mean.dtype}. Use model.float() or model.double()"
+            )
+        if magnitude is None or noise is None:
+            return
+        weights = (self.prior_mean, self._dynamics.weights, self._observation.weights)
+        coarsest = max((torch.finfo(item.dtype) for item in weights if item is not None), key=lambda info: info.eps)
+        # Rounding to a spacing of at most eps · magnitude adds a twelfth of its square to the variance.
+        is_blurred = (coarsest.eps * magnitude).square() / 12 > LARGEST_ROUNDING * noise
+        if is_blurred.any():
+            size, deviation = (float(part.expand_as(is_blurred)[is_blurred][0]) for part in (magnitude, noise.sqrt()))
+            raise ValueError(
+                f"{coarsest.dtype} cannot resolve noise of about {deviation:.2g} in values of {size:.3g}, so rounding "
+                "would pass for noise. Subtract an origin from the data"
+                + ", or call model.double() and give the data in float64"
+                * (coarsest.bits < 64)
+            )
 
     def _with_own_covariances(self) -> Self:
         """Return a copy whose Q, R, prior and bias can change alone. Everything that an optimizer trains is shared."""
@@ -121,14 +202,23 @@ class StateSpaceModel(nn.Module):
 
     def _inputs_reach(self, part: str, inputs: dict[str, Any]) -> bool:
         """Tell whether the "dynamics" or the "observation" operator reads any of these inputs."""
-        return bool(inputs) and bool(
-            (self._dynamics_inputs if part == "dynamics" else self._observation_inputs)(inputs)
-        )
+        return any(map((self._dynamics if part == "dynamics" else self._observation).takes, inputs))
 
     @property
     def _resolution(self) -> int:
         """A number of substeps in a usual step that is fine enough for every integrator in the dynamics."""
         return math.lcm(*(part.steps for part in self.modules() if isinstance(part, RK4)))
+
+    def _with_own_parameters(self) -> Self:
+        """Return a copy that later training of this model leaves as it is."""
+        memo = {}
+        for part in self.modules():
+            if next(part.parameters(), None) is None:
+                memo[id(part)] = part
+            # Whatever else a user's module holds may be large, or impossible to copy.
+            elif not type(part).__module__.startswith("torch_oem."):
+                memo |= {id(value): value for value in vars(part).values() if not isinstance(value, _BOUND_TO_MODULE)}
+        return copy.deepcopy(self, memo)
 
     def add_bias(self, value: Any = 0.0) -> Tensor:
         """Add a constant to every usual step of the dynamics, and return it for `OnlineEM(bias=...)` to estimate."""
@@ -139,7 +229,7 @@ class StateSpaceModel(nn.Module):
         """Apply the dynamics, without noise, to members of shape (..., m, n)."""
         if isinstance(dt, Tensor):
             dt = against_members(dt)
-        if "dt" in self._dynamics_inputs.names:
+        if "dt" in self._dynamics.inputs.names:
             moved = self._step(members, {**inputs, "dt": _or_1(dt)})
         elif dt is None:
             moved = self._step(members, inputs)
@@ -153,8 +243,7 @@ class StateSpaceModel(nn.Module):
 
     def observe(self, members: Tensor, **inputs: Any) -> Tensor:
         """Apply the observation operator, without noise, to members of shape (..., m, n)."""
-        values = self.observation(members, **self._observation_inputs(inputs))
-        return _checked(values, members, self.R.size, "the observation operator")
+        return _applied(self._observation, members, inputs, self.R.size, "the observation operator")
 
     def noise_scale(self, dt: StepLength) -> Tensor:
         """Return b, of shape (..., n), such that a cycle's model noise has the covariance diag(b) Q diag(b).
@@ -178,11 +267,12 @@ class StateSpaceModel(nn.Module):
 
     def forecaster(self) -> "Forecaster | None":
         """Return one usual step as a compiled function, if the dynamics offer one that needs no inputs."""
+        # With a hook, or another `forward`, a system is no longer what it compiles.
+        if not is_built_in(self.dynamics) or self.bias is not None or self._dynamics.required:
+            return None
         is_small_walk = isinstance(self.dynamics, nn.Identity) and self.size <= kernels.LARGEST_DENSE
         dynamics: Any = Linear(torch.eye(self.size)) if is_small_walk else self.dynamics
-        # A subclass that changes `forward` is no longer what its parent compiles.
-        owners = [vars(kind) for kind in type(dynamics).__mro__ if {"forward", "forecaster"} & vars(kind).keys()]
-        return dynamics.forecaster(self.size) if owners and "forecaster" in owners[0] and self.bias is None else None
+        return dynamics.forecaster(self.size) if hasattr(dynamics, "forecaster") else None
 
     @torch.no_grad()
     def simulate(
@@ -200,8 +290,9 @@ class StateSpaceModel(nn.Module):
         The path begins at `start`, or else at a draw from the prior. `dt` and each input have one entry per cycle.
         """
         start = None if start is None else as_vector(start, self.size, "start").to(self.prior_mean)
-        if cycles < 1:
-            raise ValueError(f"cycles must be at least 1, not {cycles}")
+        cycles = as_count(cycles, "cycles")
+        self._require_precision()
+        self._refuse_unused(inputs or {})
         series = {
             name: values if isinstance(values, Tensor) else as_numbers(values, name)
             for name, values in (inputs or {}).items()
@@ -215,6 +306,10 @@ class StateSpaceModel(nn.Module):
         generator = seeded_generator(seed, "simulate")
         runs = joint_batch(
             model=self.batch_shape, batch_shape=batch_shape, start=() if start is None else start.shape[:-1]
+        )
+        numbers = 4 * cycles * runs.numel() * (self.size + self.R.size)
+        require_memory(
+            numbers, f"A simulation of {cycles:,} cycles", "Simulate it in pieces, each from the last state."
         )
         if start is None:
             start = self.prior_mean + self.prior_cov.sample((*runs, 1), generator).squeeze(-2)
@@ -246,11 +341,7 @@ class StateSpaceModel(nn.Module):
         return torch.stack(states)
 
     def _step(self, members: Tensor, inputs: dict[str, Any]) -> Tensor:
-        return _checked(self.dynamics(members, **self._dynamics_inputs(inputs)), members, self.size, "the dynamics")
-
-
-def is_linear(function: Any) -> bool:
-    return type(function) in (nn.Identity, nn.Linear) or getattr(function, "linear", False) is True
+        return _applied(self._dynamics, members, inputs, self.size, "the dynamics")
 
 
 def _as_map(value: Any, name: str) -> Callable[..., Tensor]:
@@ -273,15 +364,19 @@ def _output_size(function: Any) -> int | None:
     return function.outputs if isinstance(function, Linear | Select | SparseLinear) else None
 
 
-def _checked(values: Any, members: Tensor, width: int, name: str) -> Tensor:
-    expected = (*members.shape[:-1], width)
+def _applied(part: Caller, members: Tensor, inputs: dict[str, Any], width: int, name: str) -> Tensor:
+    values, expected = part(members, inputs), (*members.shape[:-1], width)
     if not isinstance(values, Tensor) or values.shape != expected:
         found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else f"a {type(values).__name__}"
         raise ValueError(
             f"{name} turned states of shape {tuple(members.shape)} into {found}, but a tensor of shape {expected} "
             "is needed. The variables are on the last axis: write x[..., i], and stack along dim=-1"
         )
-    return values.to(members.dtype)
+    if _linearity.is_unchecked(part) and _linearity.can_check(members):
+        _linearity.check(part, members[..., 0, :] if members.ndim > 1 else members, inputs)
+        if "relied on" in part.findings and not _linearity.is_linear(part):
+            raise ValueError(f"{name} is marked as linear, but is not. Remove the mark, and use an ensemble filter")
+    return values
 
 
 def _or_1(dt: StepLength) -> float | Tensor:

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_oem._checks import require_memory
+from torch_oem._limits import as_count
 from torch_oem.covariances import DiagonalCovariance, ScaledCovariance
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Linear
@@ -25,9 +27,10 @@ class LocalLinearTrend(StateSpaceModel):
     _state_suffixes = ("", " slope")
 
     def __init__(self, columns: int, Q: Any = None, R: Any = None, **prior: Any) -> None:
+        dynamics = _Integrator(columns, noise_through_rate=False)
         Q = DiagonalCovariance(2 * columns) if Q is None else Q
         R = DiagonalCovariance(columns) if R is None else R
-        super().__init__(_Integrator(columns, noise_through_rate=False), Q, R, _per_column([[1, 0]], columns), **prior)
+        super().__init__(dynamics, Q, R, _per_column([[1, 0]], columns), **prior)
 
 
 class ConstantVelocity(StateSpaceModel):
@@ -48,4 +51,6 @@ class ConstantVelocity(StateSpaceModel):
 
 
 def _per_column(block: list[list[float]], columns: int) -> Tensor:
+    size = 2 * as_count(columns, "columns", limit="size")
+    require_memory(100 * size**2, f"A model of {columns:,} columns", "Fit the columns side by side, as runs of one.")
     return torch.kron(torch.tensor(block, dtype=torch.float64), torch.eye(columns, dtype=torch.float64))

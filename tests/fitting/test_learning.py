@@ -64,7 +64,7 @@ def test_splitting_and_resuming_change_nothing(tmp_path, monkeypatch):
     torch.testing.assert_close(fit(iter(y), callback=lambda _: None).parameters, whole.parameters)
 
     # With the first guesses final, the second run goes on from the saved optimizer instead of starting again.
-    monkeypatch.setattr("torch_oem.fitting.first_guess.ENOUGH_VALUES", 10)
+    monkeypatch.setattr("torch_oem.fitting.scales.ENOUGH_VALUES", 10)
     fit(y[:27], out=tmp_path)
     resumed, whole = fit(y, out=tmp_path, resume=True), fit(y)
     assert resumed.resumed_from == 27

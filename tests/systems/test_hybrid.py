@@ -27,16 +27,52 @@ def test_it_starts_as_the_physics(inside):
     torch.testing.assert_close(model.propagate(X, 1.5), physics()(X, 1.5))
 
 
+class Residual(nn.Module):
+    """Its last layer is not its output."""
+
+    def __init__(self):
+        super().__init__()
+        self.body, self.shift = network(), nn.Parameter(torch.ones(4))
+
+    def forward(self, x):
+        return self.body(x).sigmoid() + self.shift
+
+
+@pytest.mark.parametrize("build", [network, Residual])
+def test_a_trained_module_is_left_as_it_is_and_what_it_learns_is_the_correction(build):
+    module = build()
+    before = copy.deepcopy(module)
+    hybrid = Hybrid(physics(), module)
+    assert torch.equal(hybrid(X), physics()(X))
+    torch.testing.assert_close(module.state_dict(), before.state_dict(), rtol=0, atol=0)
+
+    hybrid(X).sum().backward()
+    torch.optim.SGD(module.parameters(), lr=0.1).step()
+    change = (module(X.float()) - before(X.float())).double()
+    torch.testing.assert_close(hybrid.correction(X), 0.1 * change, atol=1e-6, rtol=0)
+    assert change.abs().min() > 1e-3
+
+
+def test_a_state_dict_of_version_0_1_gives_its_forecasts():
+    trained = network().double()
+    saved = {f"module.{name}": value for name, value in trained.state_dict().items()}
+    saved |= {"centre": X.mean(0), "spread": X.std(0), "scale": X[0].abs(), "_extra_state": torch.tensor(True)}
+    hybrid = Hybrid(physics(), network())
+    hybrid.load_state_dict(saved | {"physics.forcing": physics().forcing})
+    expected = physics()(X) + X[0].abs() * trained((X - X.mean(0)) / X.std(0))
+    torch.testing.assert_close(hybrid(X), expected, atol=1e-6, rtol=0)
+
+
 def test_a_constant_inside_the_tendency_is_a_forcing():
     hybrid = Hybrid(physics(), network(), inside=True)
     hybrid.calibrate(X, 0.25)
-    nn.init.constant_(hybrid.module[-1].bias, 3.0)  # 3 × 0.1 × √0.25 in each cycle of 0.05
+    hybrid.module[-1].bias.data += 3.0  # 3 × 0.1 × √0.25 in each cycle of 0.05
     torch.testing.assert_close(hybrid(X), physics(11.0)(X))
 
 
 def test_physics_that_knows_only_whole_steps_takes_them():
     hybrid = Hybrid(torch.sin, network(), as_given=True)
-    torch.testing.assert_close(hybrid(X), X.sin() + network().double()(X))
+    torch.testing.assert_close(hybrid(X), X.sin() + network()(X.float()))
     torch.testing.assert_close(oem.StateSpaceModel(hybrid, [1.0] * 4, 1.0).propagate(X, 2.0), hybrid(hybrid(X)))
 
 

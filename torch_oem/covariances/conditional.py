@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem._linalg import apply, diagonal, identity, symmetric
-from torch_oem._signatures import InputFilter
+from torch_oem._user_code import Caller
 from torch_oem.covariances.base import Covariance
 
 
@@ -26,7 +26,7 @@ class ConditionalCovariance(Covariance):
         nn.Module.__init__(self)
         if not (isinstance(base, Covariance) and base.is_constant and isinstance(module, nn.Module)):
             raise TypeError("ConditionalCovariance takes a constant covariance, and then an nn.Module")
-        self.base, self.module, self._inputs = base, module.to(base.raw), InputFilter(module)
+        self.base, self.module, self._caller = base, module, Caller(module)
         self.size, self.batch_shape, self.has_value = base.size, base.batch_shape, base.has_value
         self.prior_weight = base.prior_weight
         self.register_buffer("prior_matrix", base.prior_matrix, persistent=False)
@@ -45,7 +45,10 @@ class ConditionalCovariance(Covariance):
 
     @property
     def input_names(self) -> list[str]:
-        return self._inputs.required
+        return self._caller.of(self.module).required
+
+    def _takes(self, name: str) -> bool:
+        return self._caller.of(self.module).takes(name)
 
     def _encode(self, matrix: Tensor) -> Tensor:
         return self.base._encode(matrix)
@@ -68,7 +71,7 @@ class ConditionalCovariance(Covariance):
         return replace(evidence, used=used, r=apply(B.mT, evidence.r), N=B.mT @ evidence.N @ B)
 
     def _factor(self, mean: Tensor, inputs: dict[str, Any]) -> Tensor:
-        output, runs, n = self.module(mean, **self._inputs(inputs)), mean.shape[:-1], self.size
+        output, runs, n = self._caller.of(self.module)(mean, inputs), mean.shape[:-1], self.size
         if output.shape == (*runs, n, n):
             return output.tril(-1) + diagonal(output).exp().diag_embed()
         if output.shape not in ((*runs, n), (*runs, 1)):

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_oem.data.series import Trace
 from torch_oem.diagnostics.findings import Finding
 from torch_oem.fitting.estimate import Estimate
-from torch_oem.model import is_linear
 
 # How often each check may cry wolf, over all columns of a healthy run.
 FALSE_ALARMS = 0.002
@@ -137,7 +136,7 @@ def _heavy_tailed(estimate: Estimate, deviations: Tensor) -> Tensor:
     flags = _with_mean(excess) > limit.clamp(min=LEAST_KURTOSIS)
     flags[..., :-1] |= (estimate.summary.largest_innovation > GROSS_OUTLIER) & ~estimate.summary.is_constant
     # Through a nonlinear operator, particles expect innovations that are not normal.
-    return flags & (estimate.summary.last_trace.effective_size is None or is_linear(estimate.model.observation))
+    return flags & (estimate.summary.last_trace.effective_size is None or estimate.model._observes_linearly)
 
 
 def _misjudged(z: Tensor) -> dict[str, Tensor]:

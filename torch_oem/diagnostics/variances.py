@@ -95,6 +95,7 @@ def near_zero(estimate: Estimate, name: str) -> Tensor:
     # Over a long gap the filter's variance grows beyond any Q. The floor remembers the data's own scale.
     negligible = variances.minimum(last) < (0.02 * beside).minimum(1e9 * estimate.floors[name])
     unproven = torch.where(relative.isnan(), share < 1e-3, relative > 0.4)
+    unproven &= variances > 0  # an exact zero is one that the structure holds fixed
     return _on_floor(estimate, name) | (unproven & (negligible | (share * (1 + relative) < small)))
 
 

@@ -16,7 +16,6 @@ from torch_oem.evidence import Samples, Statistic
 from torch_oem.filters.base import EnsembleFilter, Filter
 from torch_oem.filters.particles import Mixture, ObservationDensity, effective_size, require_definite
 from torch_oem.filters.sampling import model_noise, over_cycle
-from torch_oem.model import is_linear
 
 # One cycle's collapse moves Q by a mere γ. The warning is for an effective size that stays low over many cycles.
 SHORTEST_SPELL, MEMORY = 10, 30
@@ -49,7 +48,7 @@ class ImportanceSampler(EStep):
         model, self.integrate_noise = filter.model, integrate_noise
         self.draws = 1 if integrate_noise else int(draws or (20 if model.size < 40 else 100))
         self.observation_noise = getattr(filter, "observation_noise", None)
-        if integrate_noise and not (self.observation_noise is None and is_linear(model.observation)):
+        if integrate_noise and not (self.observation_noise is None and model._observes_linearly):
             raise ValueError("integrating the noise out needs a linear observation operator and a Gaussian R")
         if not integrate_noise and self.observation_noise is None:
             require_definite(

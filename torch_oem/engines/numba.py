@@ -21,7 +21,6 @@ from torch_oem.engines.base import Engine, common_refusal, numbers
 from torch_oem.engines.called import CalledDynamics
 from torch_oem.filters import KalmanFilter, SquareRootFilter
 from torch_oem.filters.square_root import lay_out
-from torch_oem.model import is_linear
 from torch_oem.optim.m_step import Estimates
 from torch_oem.step import Carry, OnlineStep, Schedule
 
@@ -45,7 +44,7 @@ def refusal(step: OnlineStep, runs: torch.Size) -> str | None:
         return reason
     if max(model.size, model.R.size) > kernels.LARGEST_DENSE:
         return f"torch's own matrix products are faster above {kernels.LARGEST_DENSE} variables"
-    if not is_linear(model.observation):
+    if not model._observes_linearly:
         return "the observation operator is not linear"
     if (step.filter.members or math.inf) <= model.size:
         return "there are no more members than variables"

@@ -10,7 +10,7 @@ from torch_oem.data.state import Cycle, Forecast, Linearization, State
 from torch_oem.filters.base import EnsembleFilter
 from torch_oem.filters.gaussian import gaussian_cycle, linear_observation, require_dense_memory, with_model_noise
 from torch_oem.filters.sampling import with_sampled_noise
-from torch_oem.model import StateSpaceModel, is_linear
+from torch_oem.model import StateSpaceModel
 
 
 class EnsembleKalmanFilter(EnsembleFilter):
@@ -40,7 +40,7 @@ class EnsembleKalmanFilter(EnsembleFilter):
         model, members, unexplained = self.model, forecast.members, None
         assert members is not None
         images = model.observe(members, **forecast.inputs)
-        if is_linear(model.observation):
+        if model._observes_linearly:
             H, predicted = linear_observation(model, forecast)
         else:
             H, predicted = regress(images, members), images.mean(-2)

@@ -10,7 +10,7 @@ from torch_oem._linalg import centred, cholesky, regress, sample_covariance
 from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.filters.base import EnsembleFilter
 from torch_oem.filters.gaussian import gaussian_cycle, linear_observation, require_dense_memory, with_model_noise
-from torch_oem.model import StateSpaceModel, is_linear
+from torch_oem.model import StateSpaceModel
 
 
 class SquareRootFilter(EnsembleFilter):
@@ -47,7 +47,7 @@ class SquareRootFilter(EnsembleFilter):
         return with_model_noise(self.model, forecast, sample_covariance(members), regress(members, before))
 
     def _analyse(self, forecast: Forecast, y: Tensor, observed: Tensor) -> Cycle:
-        if is_linear(self.model.observation):
+        if self.model._observes_linearly:
             cycle = gaussian_cycle(self.model, forecast, y, observed, *linear_observation(self.model, forecast))
         else:
             members = lay_out(forecast, forecast.propagated)

@@ -12,7 +12,7 @@ from torch_oem.data.state import Cycle, Forecast
 from torch_oem.filters.gaussian import linear_observation
 from torch_oem.filters.particles import Mixture, ObservationDensity, ObservationNoise, ParticleFilter, require_definite
 from torch_oem.filters.sampling import model_noise, with_sampled_noise
-from torch_oem.model import StateSpaceModel, is_linear
+from torch_oem.model import StateSpaceModel
 
 DECAY, EPSILON = 0.9, 1e-6  # of RMSprop
 BITS = math.log2(math.e)  # exp(x) is exp2(BITS x), which torch computes in a third of the time
@@ -71,7 +71,7 @@ class VariationalMappingFilter(ParticleFilter):
         def members_at(u: Tensor) -> Tensor:
             return start + (u - white).mT.reshape(start.shape) @ factor.mT
 
-        if self.observation_noise is None and is_linear(model.observation):
+        if self.observation_noise is None and model._observes_linearly:
             pull = _linear_pull(likelihood, factor, *linear_observation(model, forecast))
             terms = Mixture.of(model, forecast, y, observed).log_likelihood
         else:

@@ -1,5 +1,6 @@
 """First guesses and priors from the data, such that a change of unit or origin changes nothing else."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,36 +11,35 @@ from torch_oem.covariances import Covariance, DiagonalCovariance
 from torch_oem.data.series import Rows
 from torch_oem.data.state import State
 from torch_oem.filters.outliers import spikes
-from torch_oem.model import StateSpaceModel, is_linear
+from torch_oem.fitting import scales
+from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
-
-ENOUGH_VALUES, MOST_ROWS, MOST_NUMBERS = 200, 5000, 1e6
-# The prior variance of a variable whose column shows nothing in the opening rows.
-DIFFUSE = 1e10
 
 
 def opening_length(y: Tensor) -> int | None:
     """Return how many first rows the guesses are taken from, or None if later rows could still change them."""
-    most = max(8, min(MOST_ROWS, int(MOST_NUMBERS // y[0].numel())))
-    counts = y[:most].isfinite().flatten(1).cumsum(0).amin(1)
-    length = min(int((counts < ENOUGH_VALUES).sum()) + 1, most)
-    return length if length <= len(y) else None
+    values, is_final = scales.opening(y)
+    return len(values) if is_final else None
 
 
 @torch.no_grad()
 def guess_from_data(model: StateSpaceModel, rows: Rows, outliers: float | None = None) -> dict[str, Tensor]:
     """Fill in what the model was not given, and return the data's own scale for the variances of Q and R."""
     _keep_loaded_values(model)
-    y = rows.y[: opening_length(rows.y)].double().contiguous()
-    first, spread, change = _column_scales(y)
+    y = scales.opening(rows.y)[0].double().contiguous()
+    for k in {0, len(y) // 2, len(y) - 1} if rows.inputs else ():
+        model._check_linearity(rows.arguments(k)[2], y.shape[1:-1])
+    found = scales.measured(y)
     if outliers is not None:
-        raw, (first, spread, change) = first, _column_scales(y.masked_fill(spikes(y, outliers), torch.nan))
+        y = y.masked_fill(spikes(y, outliers), torch.nan)
+        raw, found = found.first, scales.measured(y)
         # Under a vague prior the filter would believe a spike in the first row, and doubt the good values after it.
-        spread = spread if model.has_prior_mean else torch.where(first == raw, spread, spread.minimum(3 * change))
-    if not is_linear(model.dynamics):
-        # Members drawn from a diffuse prior would blow up, so an unseen column takes after the others.
-        unseen = ~y.isfinite().any(0)
-        first, spread = (_filled(scale, unseen, default) for scale, default in ((first, 0), (spread, 1)))
+        is_kept = (found.first == raw) | model.has_prior_mean
+        found = found._replace(spread=found.spread.where(is_kept, found.spread.minimum(3 * found.change)))
+    found = scales.without_dynamics(model, replace(rows[: len(y)], y=y), found)
+    model._require_precision(y.nan_to_num().abs().amax(0), found.change)
+    # Members drawn from a diffuse prior would blow up a nonlinear model.
+    first, spread, change = scales.completed(found, diffuse=model._moves_linearly)
     mean, spread, noise = _state_scales(model, rows, first, spread, change)
     if not model.has_prior_mean:
         model.prior_mean = mean.to(model.prior_mean)
@@ -73,33 +73,15 @@ def _offer(covariance: Covariance, variances: Tensor) -> Tensor:
     return variances
 
 
-def _filled(values: Tensor, unseen: Tensor, default: float) -> Tensor:
-    return torch.where(unseen, values.masked_fill(unseen, torch.nan).nanmean(-1, True).nan_to_num(default), values)
-
-
-def _column_scales(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each column's first value, its variance, and the Q = R that would explain its changes."""
-    seen = y.isfinite()
-    rows = torch.arange(len(y), device=y.device).reshape(-1, *[1] * (y.ndim - 1))
-    latest = y.gather(0, (rows * seen).cummax(0).values)
-    first = y.gather(0, seen.byte().argmax(0, keepdim=True))[0].nan_to_num(0, 0, 0)
-    y = torch.where(seen, y, torch.nan)
-    spread = (y - y.nanmean(0)).square().nanmean(0)
-    change = (y[1:] - latest[:-1]).square().nanmean(0) / 3
-    # A column without variation has no scale of its own.
-    spread = torch.where((change > 0) & spread.isfinite(), spread, torch.where(seen.any(0), 1, DIFFUSE).to(y))
-    return first, spread, torch.where((change > 0) & change.isfinite(), change, 1)
-
-
-def _state_scales(model: StateSpaceModel, rows: Rows, *scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _state_scales(model: StateSpaceModel, rows: Rows, *columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Carry the columns' scales over to the state. What no column shows gets the mean of what they do."""
-    first, spread, change = scales
-    mean, *variances = (scale.mean(-1, keepdim=True).repeat_interleave(model.size, -1) for scale in scales)
+    first, spread, change = columns
+    mean, *variances = (scale.mean(-1, keepdim=True).repeat_interleave(model.size, -1) for scale in columns)
     if isinstance(model.observation, Select):
-        for guess, scale in zip((mean, *variances), scales, strict=True):
+        for guess, scale in zip((mean, *variances), columns, strict=True):
             guess[..., model.observation.indices] = scale
     elif (
-        not is_linear(model.observation)
+        not model._observes_linearly
         or rows.inputs
         or model.size > 2000
         or (first.ndim > 1 and model._may_differ_by_run)
@@ -109,11 +91,11 @@ def _state_scales(model: StateSpaceModel, rows: Rows, *scales: Tensor) -> tuple[
         return first, spread, change
     else:
         H, offset = (part.double() for part in model._coefficients(model.observe, ()))
-        mean = mean * (not is_linear(model.dynamics))
+        mean = mean * (not model._moves_linearly)
         mean = mean + apply(torch.linalg.pinv(H), first - offset - apply(H, mean))
         # A hidden variable of a linear model, such as a slope, shows in the columns a few steps later.
         views = [H]
-        for _ in range(3 if is_linear(model.dynamics) else 0):
+        for _ in range(3 if model._moves_linearly else 0):
             views.append(views[-1] @ model._coefficients(model.propagate, ())[0].double())
         for view in reversed(views):
             implied = [(scale.unsqueeze(-1) / view.square()).amin(-2) for scale in (spread, change)]
@@ -132,5 +114,5 @@ def require_separate_members(model: StateSpaceModel, state: State, inputs: dict[
         if torch.equal(first, again) and (first - other).abs().max() > 1e-4 * first.abs().max():
             raise ValueError(
                 f"the {name} mix the members of the ensemble. The variables are on the last axis: name it in every "
-                "roll, sum and mean, as in x.roll(1, -1), and put batch normalisation in eval mode"
+                "roll, sum and mean, as in x.roll(1, -1)"
             )

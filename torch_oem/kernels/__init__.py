@@ -30,6 +30,7 @@ def usable(*tensors: Tensor) -> bool:
     return (
         all(on_host(tensor) and not (tensor.requires_grad and torch.is_grad_enabled()) for tensor in tensors)
         and os.environ.get("TORCH_OEM_KERNELS") != "0"
+        and os.environ.get("NUMBA_DISABLE_JIT", "0") in ("0", "")
         and all(forward_ad.unpack_dual(tensor).tangent is None for tensor in tensors)
     )
 

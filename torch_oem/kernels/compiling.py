@@ -1,11 +1,15 @@
 """How Numba compiles the kernels."""
 
+import contextlib
 import logging
+import pickle
 import zlib
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+from numba import njit, types
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
@@ -46,13 +50,43 @@ outlined = njit(**_OPTIONS, **_PRIVATE)
 spliced = njit(inline="always")  # for a large function with one caller, which would otherwise be optimised twice
 
 
-def entry(function: Any, pipeline: Any = Compiler) -> Any:
-    """Compile a kernel that Python calls, and cache it on disk."""
+class _Cache(FunctionCache):
+    """A cache only saves time, so a damaged file is compiled again, and a full disk keeps nothing."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise nearly anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
+
+
+def _cached(kernel: Any, function: Any) -> Any:
     # Numba names the cache after the function, and would miss a change in the files that it calls into.
     folder = Path(__file__).parent
     sources = b"".join(path.read_bytes() for path in [*sorted(folder.glob("*.py")), folder.parent / "_tuning.py"])
     function.__qualname__ += f"_{zlib.crc32(sources):x}"
-    return njit(**_OPTIONS, nogil=True, cache=True, pipeline_class=pipeline)(function)
+    with contextlib.suppress(RuntimeError):  # no folder is writable, so each process compiles for itself
+        kernel._cache = _Cache(function)
+    return kernel
+
+
+def entry(function: Any, pipeline: Any = Compiler) -> Any:
+    """Compile a kernel that Python calls, and cache it on disk."""
+    return _cached(njit(**_OPTIONS, nogil=True, pipeline_class=pipeline)(function), function)
+
+
+def callback(function: Any, arguments: Any) -> Any:
+    """Compile a C function that returns nothing, and cache it on disk."""
+    options = {name: _OPTIONS[name] for name in ("error_model", "fastmath")}
+    kernel = _cached(CFunc(function, (arguments, types.void), {}, options), function)
+    kernel.compile()
+    return kernel
 
 
 def dense_entry(function: Any) -> Any:

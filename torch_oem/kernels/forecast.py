@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import carray, cfunc, types
+from llvmlite import ir
+from numba import carray, types
 from numpy import ndarray
 
 from torch_oem.kernels import LANES, share
-from torch_oem.kernels.compiling import entry
+from torch_oem.kernels.compiling import callback, entry
 from torch_oem.kernels.lanes import VECTOR, call, intrinsic, operate, repeat
 from torch_oem.kernels.tracing import Program
 
@@ -44,7 +45,7 @@ class Forecaster(NamedTuple):
 @functools.cache
 def compiled(function: Callable[..., None]) -> Any:
     """Return the C function, from the disk cache if it is there."""
-    kernel: Any = cfunc(types.void(*_ARGUMENTS), cache=True, error_model="numpy", fastmath={"contract"})(function)
+    kernel = callback(function, _ARGUMENTS)
     pointer = _Function(kernel.address)
     pointer.owner = kernel  # type: ignore[attr-defined]
     return pointer
@@ -132,29 +133,48 @@ def _step(_: Any, text: Any, block: Any, constants: Any, step: Any) -> Any:
         def slot(part: int, i: int) -> Any:
             return builder.gep(vectors, [context.get_constant(types.intp, part * n + i)])
 
-        @functools.cache
-        def node(stage: int, number: int) -> Any:
-            """Emit a node when it is first needed, which keeps few registers busy."""
+        def leaf(stage: int, number: int) -> Any:
             if number < 0:
                 return repeat(builder, builder.load(builder.gep(numbers, [context.get_constant(types.intp, ~number)])))
-            if number < n:
-                return builder.load(slot(stage, number))
-            name, *operands = definitions[number - n]
-            return operate(builder, name, *[node(stage, operand) for operand in operands])
+            return builder.load(slot(stage, number))
+
+        def node(stage: int, wanted: int, emitted: dict[int, Any]) -> Any:
+            """Emit each node when it is first needed, which keeps few registers busy. A chain may be thousands deep."""
+            waiting = [wanted]
+            while wanted not in emitted:
+                number = waiting[-1]
+                name, *operands = definitions[number - n] if number >= n else ("leaf",)
+                if missing := [operand for operand in operands if operand not in emitted]:
+                    waiting.append(missing[0])
+                    continue
+                known = [emitted[operand] for operand in operands]
+                emitted[waiting.pop()] = _operate(builder, name, *known) if operands else leaf(stage, number)
+            return emitted[wanted]
 
         def plus(total: Any, factor: Any, vector: Any) -> Any:
             return call(builder, "llvm.fmuladd.v8f64", VECTOR, repeat(builder, factor), vector, total)
 
         for stage, fraction in enumerate([1 / 2, 1 / 2, 1.0, 1 / 6]):
-            length = builder.fmul(values[3], VECTOR.element(fraction))
+            length, emitted = builder.fmul(values[3], VECTOR.element(fraction)), dict[int, Any]()
             for i, output in enumerate(outputs):
                 start = builder.load(slot(0, i))
                 if stage == 3:  # the first three slopes are in the stages, so no sum of them need be stored
                     a, b, c = (builder.load(slot(part, i)) for part in (1, 2, 3))
                     moves = builder.fadd(plus(a, VECTOR.element(2), b), plus(c, VECTOR.element(-4), start))
                     start = plus(start, VECTOR.element(1 / 3), moves)
-                builder.store(plus(start, length, node(stage, output)), slot((stage + 1) % 4, i))
+                builder.store(plus(start, length, node(stage, output, emitted)), slot((stage + 1) % 4, i))
             if n > 4:  # or LLVM would carry whole stages in registers that it does not have
                 builder.fence("seq_cst", "singlethread")
 
     return types.void(text, block, constants, step), emit
+
+
+def _operate(builder: Any, name: str, *operands: Any) -> Any:
+    if name != "tanh":
+        return operate(builder, name, *operands)
+    # Older versions of LLVM have no tanh, and one made from exp loses the digits of a small argument.
+    (vector,) = operands
+    for lane in map(ir.IntType(32), range(LANES)):
+        value = call(builder, "tanh", VECTOR.element, builder.extract_element(vector, lane))
+        vector = builder.insert_element(vector, value, lane)
+    return vector

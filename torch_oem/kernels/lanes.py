@@ -69,10 +69,6 @@ def operate(builder: Any, name: str, *operands: Any) -> Any:
         return getattr(builder, "f" + name)(*operands, flags=("contract",))
     if name in ("<", ">", "=="):
         return builder.uitofp(builder.fcmp_ordered(name, *operands), VECTOR)
-    if name == "tanh":  # older versions of LLVM have none
-        one, two = VECTOR([1.0] * LANES), VECTOR([2.0] * LANES)
-        growth = operate(builder, "exp", builder.fmul(two, *operands))
-        return builder.fsub(one, builder.fdiv(two, builder.fadd(growth, one)))
     return call(builder, f"llvm.{'fabs' if name == 'abs' else name}.v8f64", VECTOR, *operands)
 
 

@@ -46,7 +46,8 @@ def describe(
         **{
             own.get(name, f"model's {name}"): value.detach().cpu().clone()
             for name, value in values.items()
-            if not any(value is parameter for parameter in learned)
+            # A Hybrid's first weights are random, and the checkpoint brings its own.
+            if not any(value is parameter for parameter in learned) and not name.endswith(".first_weights")
         },
     }
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem._checks import as_finite
-from torch_oem._signatures import InputFilter
+from torch_oem._side_effects import undoing
+from torch_oem._user_code import Caller
 from torch_oem.systems.runge_kutta import RK4
 
 # In standard deviations of the model noise. At full size, a network's first steps do more harm than good.
@@ -20,14 +21,17 @@ class Hybrid(nn.Module):
     The correction is added after the step, which leaves the physics compiled and needs no gradient through it. With
     `inside`, it is added to the tendency of an `RK4` model instead.
 
-    The module's last layer is set to zero, so the hybrid starts as the physics. It sees standardised states, and its
-    output is in units of 0.1 √Q per cycle: `fit` takes both scales from its first 200 cycles, and a loop of your own
-    calls `calibrate`. With `as_given`, the module is neither changed nor scaled.
+    The hybrid starts as the physics: it remembers the module's first weights, and counts only what has changed since.
+    The module sees standardised states, and its output is in units of 0.1 √Q per cycle: `fit` takes both scales from
+    its first 200 cycles, and a loop of your own calls `calibrate`. With `as_given`, the module's output is the
+    correction as it stands, which suits one that is already trained.
     """
 
     centre: Tensor
     spread: Tensor
     scale: Tensor
+    first_weights: Tensor  # flat; empty if the module's output counts as it stands
+    _takes_any_dtype = True
 
     def __init__(
         self, physics: Callable[..., Tensor], module: nn.Module, *, inside: bool = False, as_given: bool = False
@@ -37,38 +41,66 @@ class Hybrid(nn.Module):
             raise TypeError("Hybrid takes the physics, as a module or function, and then an nn.Module")
         if inside and not isinstance(physics, RK4):
             raise ValueError("a correction inside the tendency needs physics that is an RK4 model")
-        self.physics, self.module, self.is_calibrated = physics, module.double(), as_given
-        self._physics_inputs, self._module_inputs = InputFilter(physics), InputFilter(module)
+        self.physics, self.module, self.is_calibrated = physics, module, as_given
+        self._last_physics, self._last_module = Caller(physics), Caller(module)
         self.size, self._cycle_length = getattr(physics, "size", None), 1.0
         if hasattr(physics, "grid"):
             self.grid = physics.grid
         self.integrator = None
         if inside and isinstance(physics, RK4):
-            self.integrator = RK4(self._tendency, physics.step, physics.steps)
+            self.integrator = _Untraced(self._tendency, physics.step, physics.steps)
             self._cycle_length = 1.0 if as_given else physics.step * physics.steps
-        if "dt" in self._physics_inputs.names:
+        if "dt" in self._physics.inputs.names:
             # Only then may the model hand over a cycle's length, rather than take whole steps itself.
             self.forward = self._timed  # type: ignore[method-assign]
         for name, value in {"centre": 0.0, "spread": 1.0, "scale": 1.0 if as_given else OUTPUT_SCALE}.items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float64))
-        self.register_load_state_dict_pre_hook(_take_saved_scales)
-        layers = [layer for layer in module.modules() if isinstance(layer, nn.Linear | nn.modules.conv._ConvNd)]
-        for parameter in layers[-1].parameters() if layers and not as_given else ():
-            nn.init.zeros_(parameter)
+        self._output_layer = [] if as_given else _output_layer(module, self.size)
+        first = [weights.detach().flatten().to(self.scale) for weights in self._counted().values() if not as_given]
+        self.register_buffer("first_weights", torch.cat([self.scale.new_empty(0), *first]))
+        self.register_load_state_dict_pre_hook(_take_saved_shapes)
+
+    @property
+    def _physics(self) -> Caller:
+        return self._last_physics.of(self.physics)
+
+    @property
+    def _module(self) -> Caller:
+        return self._last_module.of(self.module)
 
     @property
     def input_names(self) -> list[str]:
-        return [*getattr(self.physics, "input_names", self._physics_inputs.required), *self._module_inputs.required]
+        return [*self._physics.required, *self._module.required]
+
+    def _takes(self, name: str) -> bool:
+        return self._physics.takes(name) or self._module.takes(name)
 
     def forward(self, x: Tensor, **inputs: Any) -> Tensor:
         return self._timed(x, **inputs)
 
     def correction(self, x: Tensor, **inputs: Any) -> Tensor:
         """Return what the module adds to one usual step or, with `inside`, to the tendency."""
-        output = self.module((x - self.centre) / self.spread, **self._module_inputs(inputs))
+        output = self._change((x - self.centre.to(x)) / self.spread.to(x), inputs)
         if output.shape != x.shape:
             raise ValueError(f"the module turned states of shape {tuple(x.shape)} into shape {tuple(output.shape)}")
-        return output * (self.scale / self._cycle_length)
+        return output * (self.scale.to(x) / self._cycle_length)
+
+    def _counted(self) -> dict[str, nn.Parameter]:
+        """Return the parameters whose first values are kept: the output layer's, or else all."""
+        return {name: self.module.get_parameter(name) for name in self._output_layer} or dict(
+            self.module.named_parameters()
+        )
+
+    def _change(self, x: Tensor, inputs: dict[str, Any]) -> Tensor:
+        """Return the part of the module's output that is due to its training."""
+        if not len(self.first_weights):
+            return self._module(x, inputs)
+        now = self._counted()
+        parts = self.first_weights.split([weights.numel() for weights in now.values()])
+        first = {name: part.view_as(now[name]).to(now[name]) for name, part in zip(now, parts, strict=True)}
+        if self._output_layer:  # which is linear, so one call is enough
+            return self._module.with_weights({name: now[name] - first[name] for name in now}, x, inputs)
+        return self._module(x, inputs) - self._module.with_weights(first, x, inputs)
 
     def calibrate(self, states: Any, variances: Any) -> None:
         """Before training, take the scales from typical states (..., n) and the variances of the physics' own Q."""
@@ -89,16 +121,41 @@ class Hybrid(nn.Module):
     def _timed(self, x: Tensor, dt: float | Tensor = 1.0, **inputs: Any) -> Tensor:
         if self.integrator is not None:
             return self.integrator(x, dt, **inputs)
-        timed = {**inputs, "dt": dt} if "dt" in self._physics_inputs.names else inputs
-        return self.physics(x, **self._physics_inputs(timed)) + dt * self.correction(x, **inputs)
+        timed = {**inputs, "dt": dt} if "dt" in self._physics.inputs.names else inputs
+        return self._physics(x, timed) + dt * self.correction(x, **inputs)
 
     def _tendency(self, x: Tensor, **inputs: Any) -> Tensor:
         assert isinstance(self.physics, RK4)
         return self.physics._bound(inputs)(x) + self.correction(x, **inputs)
 
 
-def _take_saved_scales(hybrid: Hybrid, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Give the scales their saved shapes, which are known only once they are calibrated."""
-    for name in ("centre", "spread", "scale"):
+class _Untraced(RK4):
+    """A network is never plain arithmetic, so trying to compile it would only cost time."""
+
+    def forecaster(self, size: int, dt: Any = 1.0, **inputs: Any) -> None:
+        return None
+
+
+@torch.no_grad()
+def _output_layer(module: nn.Module, size: int | None) -> list[str]:
+    """Return the names of the last layer's parameters, if a real call shows that without them the output is zero."""
+    layers = [item for item in module.named_modules() if isinstance(item[1], nn.Linear | nn.modules.conv._ConvNd)]
+    if not layers:
+        return []
+    zeros = {name: torch.zeros_like(weights) for name, weights in layers[-1][1].named_parameters(layers[-1][0])}
+    try:
+        with undoing(module):
+            x = torch.linspace(-1, 2, 2 * (size or layers[0][1].weight.shape[1])).reshape(2, -1)
+            return [] if Caller(module).with_weights(zeros, x, {}).any() else list(zeros)
+    except Exception:  # such as a module that needs inputs, for which two calls will do
+        return []
+
+
+def _take_saved_shapes(hybrid: Hybrid, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Give the buffers their saved shapes. The scales have theirs only once they are calibrated."""
+    if prefix + "scale" in saved:
+        # Version 0.1.0 zeroed the module's last layer, and stored no first weights.
+        saved.setdefault(prefix + "first_weights", hybrid.scale.new_empty(0))
+    for name in ("centre", "spread", "scale", "first_weights"):
         if prefix + name in saved:
             setattr(hybrid, name, hybrid.scale.new_empty(saved[prefix + name].shape))

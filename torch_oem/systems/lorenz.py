@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_oem import kernels
+from torch_oem._limits import as_count
 from torch_oem.systems.runge_kutta import RK4
 
 if TYPE_CHECKING:
@@ -38,13 +39,13 @@ class Lorenz96(RK4):
     forcing: Tensor
 
     def __init__(self, size: int = 40, forcing: Any = 8.0, *, step: float = 0.001, steps: int = 50) -> None:
-        if size < 4:
-            raise ValueError(f"Lorenz-96 needs a size of at least 4 variables, not {size}")
+        size = as_count(size, "size", least=4)
         super().__init__(lorenz96, step, steps, {"forcing": forcing})
         self.size, self.grid = size, (size,)
 
     def forecaster(self, size: int, dt: Any = 1.0, **inputs: Any) -> "Forecaster | None":
-        if size <= LONGEST_UNROLLED_RING or self.forcing.ndim or not kernels.usable(self.forcing):
+        is_long_ring = size > LONGEST_UNROLLED_RING and self.tendency is lorenz96
+        if not is_long_ring or self.forcing.ndim or not kernels.usable(self.forcing):
             return super().forecaster(size, dt, **inputs)
         from torch_oem.kernels.forecast import Forecaster, compiled, long_lorenz96
 

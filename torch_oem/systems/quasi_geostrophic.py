@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torch_oem._checks import require_memory
+from torch_oem._limits import as_count
+
 
 class QuasiGeostrophic(nn.Module):
     """One layer of quasi-geostrophic flow, stirred by a steady force until it is chaotic.
@@ -50,10 +53,9 @@ class QuasiGeostrophic(nn.Module):
         steps: int = 2,
     ) -> None:
         super().__init__()
-        if side < 4:
-            raise ValueError(f"side must be at least 4, not {side}")
-        if steps < 1:
-            raise ValueError(f"steps must be at least 1, not {steps}")
+        side, steps = as_count(side, "side", least=4, limit="size"), as_count(steps, "steps")
+        as_count(side**2, "the number of points", limit="size")
+        require_memory(20 * side**2, f"A grid of {side:,} by {side:,} points", "Use a shorter side.")
         if min(radius, wavelength, unit) <= 0:
             raise ValueError(f"radius, wavelength and unit must be positive, not {radius}, {wavelength} and {unit}")
         self.grid = (side, side)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_oem._limits import as_count
 from torch_oem.systems.lorenz import lorenz96
 from torch_oem.systems.runge_kutta import RK4
 
@@ -35,6 +36,7 @@ class TwoScaleLorenz96(RK4):
     ) -> None:
         if slow < 4 or fast < 1:
             raise ValueError(f"there must be at least 4 slow variables and 1 fast one for each, not {slow} and {fast}")
+        as_count(slow * (1 + fast), "the number of variables", limit="size")
         super().__init__(_Tendency(slow, fast), step, steps, {"forcing": forcing, "h": h, "b": b, "c": c})
         self.slow, self.fast, self.size = slow, fast, slow * (1 + fast)
 

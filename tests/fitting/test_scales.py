@@ -1,0 +1,101 @@
+"""Neither the data's unit nor their origin changes a fit."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import NAN, double, normal, with_gaps
+from torch.testing import assert_close
+
+import torch_oem as oem
+from torch_oem.fitting import scales
+
+WALK = oem.StateSpaceModel(None, [0.3] * 2, 0.5).simulate(6500)[1]
+
+
+def walk(columns=1, dynamics=None, observation=None):
+    return oem.StateSpaceModel(dynamics, oem.DiagonalCovariance(columns), oem.DiagonalCovariance(columns), observation)
+
+
+def variances(result):
+    return torch.stack([result.Q.diagonal(), result.R.diagonal()])
+
+
+@settings(max_examples=12)
+@given(
+    exponents=st.tuples(st.integers(-9, 9), st.integers(-9, 9)),
+    origin=st.sampled_from([0, -1e4, 1e8]),
+    lead=st.sampled_from([0, 30, 210, 5100]),
+    is_flat=st.booleans(),
+    missing=st.sampled_from([0, 0.6]),
+    method=st.sampled_from(["auto", "online"]),
+)
+def test_unit_and_origin_change_nothing(exponents, origin, lead, is_flat, missing, method):
+    y, unit = with_gaps(WALK[: lead + 400], missing), 10 ** double(exponents)
+    y[:lead, 1] = WALK[lead, 1] if is_flat else NAN
+    plain, changed = (oem.fit(walk(2), data, method=method) for data in (y, (y + origin) * unit))
+    assert_close(variances(changed) / unit**2, variances(plain), rtol=2e-3, atol=1e-6)
+
+
+def test_a_late_column_is_fitted_as_it_would_be_alone_and_as_in_a_stream():
+    y = WALK + 1e8
+    y[:5500, 1] = NAN
+    assert_close(variances(oem.fit(walk(2), y))[:, 1:], variances(oem.fit(walk(), WALK[5500:, 1:])), rtol=0.02, atol=0)
+    assert_close(*(oem.fit(walk(2), data, method="online").Q for data in (y, iter(y))), rtol=0, atol=0)
+
+
+def test_columns_without_a_scale_do_not_lend_one_to_the_others():
+    y = torch.column_stack([WALK[:300, 0], torch.full((300,), 7.0), torch.full((300,), NAN)])
+    model = oem.StateSpaceModel(None, oem.ScalarCovariance(3), oem.DiagonalCovariance(3))
+    assert_close(oem.fit(model, 1e-9 * y).R[0, 0] / 1e-18, oem.fit(model, y).R[0, 0], rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("method", ["auto", "online"])
+@pytest.mark.parametrize("kind", ["offset", "seen doubled", "input", "slope"])
+def test_what_the_model_knows_of_the_changes_is_no_noise(kind, method):
+    def pushed(x, push):
+        return x + push
+
+    pushed.linear = True
+
+    def fit(size):
+        rows = 40 if kind == "input" else 600
+        pushes = size * (normal(rows) if kind == "input" else torch.ones(rows).double())
+        y = with_gaps(WALK[:rows, :1] + pushes.cumsum(0)[:, None])
+        model, options = walk(1, oem.systems.Linear([[1]], size)), {}
+        if kind == "seen doubled":
+            model = walk(1, oem.systems.Linear([[1]], size / 2), [[2]])
+        elif kind == "input":
+            model, options = walk(1, pushed), {"inputs": {"push": pushes}}
+        elif kind == "slope":
+            Q = oem.ScaledCovariance([1, 0])
+            model = oem.LocalLinearTrend(1, Q, prior_mean=[0, size], prior_cov=[10, 1])
+        result = oem.fit(model, y, method=method, **options)
+        return result.Q[0, 0], result.R[0, 0]
+
+    assert_close(fit(1e7), fit(0), rtol=0.15 if method == "auto" or kind != "input" else 0.5, atol=0)
+
+
+def test_an_opening_is_final_only_once_every_column_has_shown_its_scale(monkeypatch):
+    y = WALK.clone()
+    y[:6000, 1] = 3.0
+    assert [scales.opening(y[:rows])[1] for rows in (5000, 6198, 6199)] == [False, False, True]
+    monkeypatch.setattr(scales, "LONGEST_WAIT", 11_000)
+    assert scales.opening(y[:5500])[1]
+
+
+def test_too_few_digits_are_refused():
+    with pytest.raises(ValueError, match=r"float32 cannot resolve.*model\.double\(\)"):
+        oem.fit(walk().float(), WALK[:300, :1] + 5e7)
+    with pytest.raises(ValueError, match="float32 cannot resolve"):
+        oem.fit(walk(1, torch.nn.Linear(1, 1)), WALK[:300, :1] + 5e7)
+    with pytest.raises(ValueError, match="float64 cannot resolve"):
+        oem.fit(walk(), WALK[:300, :1] + 1e16)
+    for use in (lambda model: oem.fit(model, WALK[:20, :1]), lambda model: model.simulate(3)):
+        with pytest.raises(ValueError, match=r"float16\. Use model\.float\(\)"):
+            use(walk().half())
+
+
+def test_variances_that_the_structure_holds_at_zero_draw_no_warning():
+    model = oem.LocalLinearTrend(1, oem.ScaledCovariance([1, 0]))
+    assert oem.fit(model, WALK[:2000, :1]).warnings == []

@@ -1,0 +1,30 @@
+"""The largest sizes that a user may ask for. Beyond them a request is refused before anything is allocated."""
+
+import operator
+from typing import Any
+
+# Each is far above real use. docs/limits.md lists them.
+LARGEST = {
+    "size": 10**8,
+    "members": 10**7,
+    "lag": 10**4,
+    "steps": 10**6,
+    "cycles": 10**10,
+    "iterations": 10**6,
+    "epochs": 10**6,
+    "runs": 10**7,
+}
+
+
+def as_count(value: Any, name: str, *, least: int = 1, limit: str | None = None) -> int:
+    """Return a whole number from `least` up to the limit of this name, or of the name `limit`."""
+    most = LARGEST[limit or name]
+    try:
+        count = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        count = least - 1
+    if count < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r:.60}")
+    if count > most:
+        raise ValueError(f"{name} is {count:,}, and the limit is {most:,}")
+    return count
