@@ -41,7 +41,9 @@ def test_the_page_shows_the_estimate_the_state_and_the_truth():
     assert line(path, "truth").get_ydata()[0] == pytest.approx(0.3)
     np.testing.assert_allclose(line(state, "mean").get_ydata(), result.states["x0"][-120:])
     np.testing.assert_allclose(line(state, "observed").get_ydata(), y[-120:, 0])
-    assert titled(figure, "Variances").texts[0].get_text().endswith(f"± {1.96 * result.Q_se[0, 0]:.2f}")
+    variances, ends = titled(figure, "Variances"), result.as_dict()["Q_interval"][0]
+    np.testing.assert_allclose(variances.lines[0].get_xdata(), ends)
+    assert variances.texts[0].get_text().endswith("({:.2f}–{:.2f})".format(*ends))
 
 
 def test_hostile_names_mixed_units_dates_and_warnings_in_a_notebook():

@@ -1,6 +1,8 @@
 """The largest sizes that a user may ask for. Beyond them a request is refused before anything is allocated."""
 
+import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 # Each is far above real use. docs/limits.md lists them.
@@ -12,6 +14,7 @@ LARGEST = {
     "cycles": 10**10,
     "iterations": 10**6,
     "epochs": 10**6,
+    "draws": 10**7,
     "runs": 10**7,
 }
 
@@ -28,3 +31,7 @@ def as_count(value: Any, name: str, *, least: int = 1, limit: str | None = None)
     if count > most:
         raise ValueError(f"{name} is {count:,}, and the limit is {most:,}")
     return count
+
+
+def count_runs(batch_shape: Sequence[int]) -> int:
+    return as_count(math.prod(batch_shape), "the number of runs", limit="runs")

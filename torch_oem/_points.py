@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_oem._checks import as_finite, as_vector
+from torch_oem._checks import as_finite, as_vector, require_memory
+from torch_oem._limits import as_count
 
 
 class Points:
@@ -24,6 +25,8 @@ class Points:
                     "Give coordinates as a list or an array"
                 )
             self.grid = period = tuple(map(int, sides))
+            count = as_count(math.prod(self.grid), "the number of points", limit="size")
+            require_memory(10 * count * len(sides), f"A grid of {count:,} points", "Use a smaller one.")
             points = np.indices(self.grid).reshape(len(sides), -1).T
         coordinates = as_finite(points, "the coordinates").cpu().numpy()
         if coordinates.ndim not in (1, 2) or not coordinates.size:
@@ -44,7 +47,9 @@ class Points:
 
     def nearest(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the distances and indices, of shape (n, count), of the points nearest to each, itself included."""
-        distances, indices = self._tree(self.coordinates).query(self.coordinates, range(1, min(count, self.size) + 1))
+        count = min(count, self.size)
+        require_memory(10 * count * self.size, f"Finding {count:,} neighbours of each point", "Ask for fewer.")
+        distances, indices = self._tree(self.coordinates).query(self.coordinates, range(1, count + 1))
         # Among several variables in one place, a point need not come out as its own neighbour.
         absent = ~(indices == np.arange(self.size)[:, None]).any(-1)
         indices[absent, 0] = absent.nonzero()[0]
@@ -53,6 +58,9 @@ class Points:
     def pairs(self, reach: float, rows: Any = slice(None), columns: Any = slice(None)) -> tuple[Tensor, Tensor, Tensor]:
         """Return the row, column and distance of each pair closer than `reach`, in row order."""
         left, right = self._tree(self.coordinates[rows]), self._tree(self.coordinates[columns])
+        sample = left.data[:: max(1, left.n // 100)]
+        count = right.query_ball_point(sample, reach, return_length=True).mean() * left.n
+        require_memory(int(10 * count), f"A taper that joins {count:,.0f} pairs of points", "Use a smaller half_width.")
         pairs = left.sparse_distance_matrix(right, reach * (1 - 1e-9), output_type="ndarray")
         order = np.argsort(pairs["i"] * right.n + pairs["j"])
         i, j, distances = (torch.from_numpy(pairs[name][order]) for name in "ijv")

@@ -149,7 +149,7 @@ def is_built_in(function: Any) -> bool:
     forward = function.forward
     return (
         isinstance(forward, MethodType)
-        and forward.__self__ is function
+        and id(forward.__self__) == id(function)
         and (forward.__func__ in (nn.Identity.forward, nn.Linear.forward) or _is_ours(forward))
         and not (function._forward_hooks or function._forward_pre_hooks)
         and not (all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torch_oem import _linearity, kernels
 from torch_oem._checks import as_numbers, as_vector, joint_batch, require_memory
-from torch_oem._limits import as_count
+from torch_oem._limits import as_count, count_runs
 from torch_oem._linalg import identity, on_host
 from torch_oem._status import FilterError
 from torch_oem._user_code import Caller, is_built_in
@@ -307,7 +307,7 @@ class StateSpaceModel(nn.Module):
         runs = joint_batch(
             model=self.batch_shape, batch_shape=batch_shape, start=() if start is None else start.shape[:-1]
         )
-        numbers = 4 * cycles * runs.numel() * (self.size + self.R.size)
+        numbers = 4 * cycles * count_runs(runs) * (self.size + self.R.size)
         require_memory(
             numbers, f"A simulation of {cycles:,} cycles", "Simulate it in pieces, each from the last state."
         )

@@ -88,6 +88,7 @@ HEALTHY = {
     "random walk": Case(None, 1),
     "Lorenz-96, half observed": Case(L96, 8, observation=oem.systems.Select([0, 2, 4, 6])),
     "Lorenz-63, 500 rows, replayed": Case(L63, 3, cycles=500, options=AUTO),
+    "100 rows with Q / R = 0.1": Case(None, 1, cycles=100, Q=0.05, options=AUTO),
 }
 FAULTS = {
     "no memory: A = 0": Case([[0.0]], 1, "cannot tell Q from R", options=AUTO),
@@ -117,7 +118,6 @@ FAULTS = {
         L96, 8, "diverged", cycles=1000, model={"Q": 0.0}, options={"estimate": "R", "method": "online"}
     ),
     "a constant column": Case(None, 3, "constant column", cycles=300, spoil=with_a_constant),
-    "100 rows with Q / R = 0.1": Case(None, 1, "cover too little", cycles=100, Q=0.05, options=AUTO),
 }
 
 
@@ -127,7 +127,9 @@ def measure(case, repeats):
         for name in "QR":
             if (errors := getattr(result, f"{name}_se")) is not None:
                 misses = (getattr(result, name) - getattr(truth, name).matrix).abs() / errors
-                covered += (misses[errors.tril() > 0] < 1.96).tolist()
+                covered += (misses[errors.tril(-1) > 0] < 1.96).tolist()
+                ends = zip(result.as_dict()[f"{name}_interval"], getattr(truth, name).variances.tolist(), strict=True)
+                covered += [low <= variance <= high for (low, high), variance in ends if high is not None]
         warned += bool(result.warnings)
         found += any(case.words in warning for warning in result.warnings)
         kinds.update(" ".join(warning.split()[:8]) for warning in result.warnings)

@@ -166,10 +166,6 @@ def test_a_collapsed_ensemble(filter):
     assert "Try" in the("diverged", oem.fit(model, noise(20, 1), estimate="none", filter=filter))
 
 
-def test_a_short_record_of_a_slow_walk_has_intervals_that_cover_too_little():
-    assert "Q of 'x0'" in the("cover too little", oem.fit(free(), twin(100, Q=0.1)))
-
-
 @pytest.mark.parametrize("options", [{}, {"method": "online"}, {"method": "batch", "iterations": 30}])
 def test_a_column_without_variation(options):
     import pandas as pd

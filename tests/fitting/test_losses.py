@@ -91,7 +91,7 @@ def test_e_step_loss_matches_autograd_with_gaps_and_runs(members, dt):
 class FactorFromInput(nn.Module):
     def __init__(self):
         super().__init__()
-        self.weights = nn.Parameter(torch.tensor([[0.3, 0.0], [-0.5, 0.2]]))
+        self.weights = nn.Parameter(torch.tensor([[0.3, 0.0], [-0.5, 0.2]], dtype=torch.float64))
 
     def forward(self, x, wind=None):
         return self.weights * (x[..., :1, None] if wind is None else wind + 0 * x[..., :1, None])

@@ -13,6 +13,7 @@ from pyro.infer.autoguide import AutoMultivariateNormal, init_to_value
 from torch import Tensor
 from torch.distributions import AffineTransform, CorrCholeskyTransform, Distribution, biject_to, constraints
 
+from torch_oem._limits import as_count
 from torch_oem._linalg import cholesky, diagonal, outer
 from torch_oem.bayes.likelihood import Given, Likelihood
 from torch_oem.bayes.priors import fixed_shape
@@ -43,8 +44,7 @@ def nuts(
         seed: decides every draw. The global generators and Pyro's parameter store stay as they are.
         progress: show Pyro's bar.
     """
-    if draws < 4 or warmup < 0:
-        raise ValueError(f"a chain needs at least 4 draws and no negative warmup, not {draws} and {warmup}")
+    draws, warmup = as_count(draws, "draws", least=4), as_count(warmup, "warmup", least=0, limit="draws")
     target = _Target(likelihood, estimate, priors or {})
     kernel = NUTS(potential_fn=lambda point: -target.log_density(point["z"]), full_mass=warmup > 20 * len(target.start))
     with _isolated(seed, target.start.device):
@@ -68,8 +68,7 @@ def svi(
     seed: int = 0,
 ) -> dict[str, Tensor]:
     """Like `nuts`, from a normal approximation on the unconstrained scale, which Pyro's SVI fits in so many steps."""
-    if draws < 1 or steps < 1:
-        raise ValueError(f"draws and steps must be positive, not {draws} and {steps}")
+    draws, steps = as_count(draws, "draws"), as_count(steps, "steps")
     target = _Target(likelihood, estimate, priors or {})
 
     def model() -> None:

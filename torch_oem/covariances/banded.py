@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_oem import _linalg
-from torch_oem._checks import as_finite
+from torch_oem._checks import as_finite, require_memory
+from torch_oem._limits import as_count, count_runs
 from torch_oem._linalg import diagonal, identity, outer, whitener
 from torch_oem.covariances.ascent import height, likeliest
 from torch_oem.covariances.base import Covariance
@@ -36,6 +37,8 @@ class BandedCovariance(Covariance):
         if not hasattr(bandwidth, "__index__") or bandwidth < 0:
             raise ValueError(f"bandwidth must be a whole number, 0 or more, not {bandwidth!r}")
         self.bandwidth = int(min(bandwidth, size - 1) if hasattr(size, "__index__") else bandwidth)
+        numbers = 10 * as_count(size, "a covariance's size", limit="size") * self.bandwidth * count_runs(batch_shape)
+        require_memory(numbers, f"A bandwidth of {self.bandwidth:,}", "Use a narrower band.")
         super().__init__(size, value, batch_shape=batch_shape)
 
     @classmethod

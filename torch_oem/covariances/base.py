@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem import _linalg
-from torch_oem._checks import as_covariance, joint_batch
+from torch_oem._checks import as_covariance, joint_batch, require_memory
+from torch_oem._limits import as_count, count_runs
 from torch_oem._linalg import diagonal, on_host, outer
 from torch_oem._sparse import Operator
 from torch_oem.data.random import white_noise
@@ -55,7 +56,8 @@ class Covariance(nn.Module):
         super().__init__()
         if not hasattr(size, "__index__") or size < 1:
             raise ValueError(f"a covariance's first argument is its number of variables, not {size!r}")
-        self.size = int(size)
+        self.size, runs = as_count(size, "a covariance's size", limit="size"), count_runs(batch_shape)
+        require_memory(10 * runs * self.size, f"A covariance of {size:,} variables in {runs:,} runs", "Use fewer.")
         self.has_value = value is not None
         if _raw is None:
             checked = as_covariance(1.0 if value is None else value, self.size, "the covariance")

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_oem._checks import ZERO_EIGENVALUE, as_finite
+from torch_oem._checks import ZERO_EIGENVALUE, as_finite, require_memory
 from torch_oem._linalg import symmetric
 from torch_oem._points import squared_distances
 from torch_oem._sparse import Operator
@@ -41,6 +41,8 @@ class StationaryCovariance(Covariance):
         self.reach = (3 if len(self.grid) == 1 else 2) if reach is None else int(reach)
         self._axes = tuple(range(-len(self.grid), 0))
         super().__init__(size, value, batch_shape=batch_shape)
+        offsets = math.prod(min(2 * self.reach + 1, side) for side in self.grid)
+        require_memory(offsets * self.size, f"A reach of {self.reach:,} steps", "Use a shorter one.")
 
     @classmethod
     def from_distances(cls, size: int, values: Any, **options: Any) -> Self:

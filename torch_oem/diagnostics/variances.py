@@ -11,8 +11,6 @@ from torch_oem.fitting.estimate import Estimate
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Linear, Select
 
-# Beyond this relative error a variance's likelihood is too skewed for a symmetric interval.
-WIDEST_SOUND_ERROR = 0.33
 LARGEST_ANALYSED, FEWEST_CYCLES = 500, 100
 
 
@@ -47,8 +45,8 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
         **first_for(floored),  # type: ignore[arg-type]
     )
     yield Finding(
-        "A variance sits at zero, or too near it for the data to show a difference: {variances}. Intervals cover too "
-        "little so near a boundary. If there is no such noise, fix it at zero; otherwise use a longer record.",
+        "A variance sits at zero, or too near it for the data to show a difference: {variances}. If there is no such "
+        "noise, fix it at zero; otherwise use a longer record.",
         **first_for({name: near_zero(estimate, name) for name in relative}),  # type: ignore[arg-type]
     )
     hidden = ~_of_variables(estimate.model, estimate.summary.counts > 0)
@@ -58,14 +56,9 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
         **first_for({"Q": hidden & (relative["Q"] > 1)} if "Q" in relative else {}),  # type: ignore[arg-type]
     )
     yield Finding(
-        "The error is larger than the estimate for {variances}, which this record leaves barely identifiable, and "
-        "intervals that wide cover too little. Use a longer record, observe more, or choose a simpler structure.",
+        "The error is larger than the estimate for {variances}, which this record leaves barely identifiable. "
+        "Use a longer record, observe more, or choose a simpler structure.",
         **first_for({name: errors > 1 for name, errors in relative.items()}),  # type: ignore[arg-type]
-    )
-    yield Finding(
-        "The intervals cover too little for {variances}: with an error above a third of the estimate, the truth lies "
-        "above the interval more often than it should. Allow more room upwards, or use a longer record.",
-        **first_for({name: errors > WIDEST_SOUND_ERROR for name, errors in relative.items()}),  # type: ignore[arg-type]
     )
 
 

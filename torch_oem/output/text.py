@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_oem._linalg import diagonal, outer
 from torch_oem._names import printable
 from torch_oem.fitting.estimate import PROCEDURES
+from torch_oem.output.intervals import variance_interval
 from torch_oem.output.report import Report, over_runs
 
 LONGEST_TABLE, LARGEST_PRINTED_MATRIX = 12, 8
@@ -51,13 +52,15 @@ def _table(report: Report, name: str, title: str) -> list[str]:
     if errors is not None:
         values = diagonal(over_runs(errors, 2))[: len(names)].tolist()
         table.append(["std. error", *(_rounded(value, 2) for value in values)])
+        ends = zip(*variance_interval(variances[: len(names)].tolist(), values), strict=True)
+        table.append(["95% interval", *(_span(low, high) for low, high in ends)])
     if covariance.size <= LARGEST_PRINTED_MATRIX and (matrix := over_runs(covariance.matrix, 2)).tril(-1).any():
         correlations = (matrix / outer(variances.sqrt())).nan_to_num()
         for j, column in enumerate(correlations.tolist()[:-1]):
             table.append(
                 ["" if j else "correlations", *(f"{value:z.2f}" if i > j else "" for i, value in enumerate(column))]
             )
-    widths = [max(map(len, column[j > 2 :])) for j, column in enumerate(table)]
+    widths = [max(map(len, column[j > 3 :])) for j, column in enumerate(table)]
     rows = [
         ["  " + cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])] for cells in zip(*table, strict=True)
     ]
@@ -69,6 +72,14 @@ def _table(report: Report, name: str, title: str) -> list[str]:
         f"{key.replace('_', ' ')} {_rounded(float(values.mean()), 4)}" for key, values in features.items()
     )
     return lines + [f"  {more}{overall}"] * (covariance.size > 1)
+
+
+def _span(low: float, high: float) -> str:
+    if not math.isfinite(high):
+        return "none"
+    # A narrow interval needs more digits to tell its ends apart.
+    digits = max(3, 2 - math.floor(math.log10(1 - low / high))) if low < high else 3
+    return f"{_rounded(low, digits)} to {_rounded(high, digits)}"
 
 
 def _rounded(value: float, digits: int) -> str:

@@ -11,11 +11,10 @@ from torch import Tensor, nn
 
 from torch_oem import kernels
 from torch_oem._checks import as_finite
-from torch_oem.data.step_length import substeps
-
 from torch_oem._limits import as_count
 from torch_oem._side_effects import undoing
 from torch_oem._user_code import Caller
+from torch_oem.data.step_length import substeps
 from torch_oem.kernels.tracing import Traced, trace
 
 if TYPE_CHECKING:

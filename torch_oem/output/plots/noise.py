@@ -13,6 +13,7 @@ from torch_oem.covariances import Covariance
 from torch_oem.diagnostics.variances import near_zero
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.labels import Labels
+from torch_oem.output.intervals import variance_interval
 from torch_oem.output.plots.style import (
     COLOURS,
     FAINT,
@@ -21,7 +22,6 @@ from torch_oem.output.plots.style import (
     LARGE,
     NORMAL,
     SMALL,
-    Z_95,
     array,
     interval,
     legend,
@@ -47,6 +47,7 @@ class NoiseRow:
         if self.is_estimated and estimate.errors:
             self.errors = over_runs(diagonal(estimate.errors.entries[name]), 1)
             self.mean_error = float(over_runs(estimate.errors.mean_variance[name], 0))
+        self.lower, self.upper = variance_interval(self.variances, self.errors)
         # A zero has no place on a logarithmic axis, and no correlations.
         zero = over_runs(near_zero(estimate, name).double(), 1) > 0.5 if self.is_estimated else False
         self.zero = zero | (self.variances == 0)
@@ -99,10 +100,11 @@ class NoiseRow:
         if self._averages:
             axes.plot(x, moving, color=FAINT, linewidth=0.8, label="moving")
         shown = self._curve(axes, x, moving, self.mean_error, colour, 0.2)
+        low, high = variance_interval(final, self.mean_error)
         if self.is_estimated:
-            axes.errorbar(x[-1], final, Z_95 * self.mean_error, fmt="o", color=INK, markersize=4)
-            axes.plot([], [], "o", color=INK, markersize=4, label=interval(final, Z_95 * self.mean_error))
-        levels = [final, final + Z_95 * self.mean_error, *np.quantile(shown[len(x) // 10 :], [0.99])]
+            axes.vlines(x[-1], low, high, color=INK)
+            axes.plot(x[-1], final, "o", color=INK, markersize=4, label=interval(final, self.mean_error))
+        levels = [final, float(high), *np.quantile(shown[len(x) // 10 :], [0.99])]
         if self.truth is not None:
             levels.append(self.truth.mean())
             axes.axhline(levels[-1], color=INK, linestyle="--", linewidth=1, label="truth")
@@ -139,13 +141,11 @@ class NoiseRow:
         )
         if self.estimate.procedure in ("refined", "batch") and np.isfinite(error) and not self.is_mixed:
             # The error is that of the maximum, which the path only leads towards.
-            low, high = self.variances.mean() + np.array([-Z_95, Z_95]) * error
+            low, high = map(float, variance_interval(self.variances.mean(), error))
             axes.axhspan(low, high, color=colour, alpha=alpha, linewidth=0, label="final 95%")
         elif self._averages and self.estimate.procedure != "refined" and np.isfinite(error):
-            half = Z_95 * error * np.sqrt(np.maximum(self.estimate.summary.cycles / x, 1))
-            axes.fill_between(
-                x, np.maximum(path - half, 1e-300), path + half, color=colour, alpha=alpha, linewidth=0, label="95%"
-            )
+            lower, upper = variance_interval(path, error * np.sqrt(np.maximum(self.estimate.summary.cycles / x, 1)))
+            axes.fill_between(x, np.maximum(lower, 1e-300), upper, color=colour, alpha=alpha, linewidth=0, label="95%")
         return path
 
     def _unit(self, i: int, longest: int = 14) -> str:
@@ -153,21 +153,19 @@ class NoiseRow:
 
     def _value(self, i: int) -> str:
         if self.zero[i] and np.isfinite(self.errors[i]):
-            return f"< {number(self.variances[i] + Z_95 * self.errors[i])}"
+            return f"< {number(self.upper[i])}"
         if self.zero[i]:
             return "≈ 0" if self.is_estimated else "0"
-        return interval(self.variances[i], Z_95 * self.errors[i])
+        return interval(self.variances[i], self.errors[i])
 
     def _headline(self, axes: Axes) -> None:
         axes.set_axis_off()
-        axes.text(
-            0,
-            0.58,
-            f"{self.name} = {self._value(0)}".replace("= ≈", "≈").replace("= <", "<"),
-            fontsize=17,
-            color=COLOURS[self.name],
-        )
-        note = "fixed" if not self.is_estimated else "no interval" if np.isnan(self.errors[0]) else "95% interval"
+        has_interval = np.isfinite(self.errors[0])
+        value = number(self.variances[0]) if has_interval and not self.zero[0] else self._value(0)
+        headline = f"{self.name} = {value}".replace("= ≈", "≈").replace("= <", "<")
+        axes.text(0, 0.58, headline, fontsize=17, color=COLOURS[self.name])
+        note = "fixed" if not self.is_estimated else "no interval"
+        note = f"95% interval {number(self.lower[0])} to {number(self.upper[0])}" if has_interval else note
         axes.text(
             0, 0.48, f"{literal(self.names[0], 24)}{self._unit(0)}\n{note}", va="top", fontsize=NORMAL, color=GREY
         )
@@ -180,9 +178,8 @@ class NoiseRow:
         size = SMALL - (self.size > 8)
         for i in rows:
             if not (self.is_mixed and self.zero[i]):
-                axes.errorbar(
-                    self.variances[i], i, xerr=Z_95 * self.errors[i], fmt="o", markersize=4, color=self.colours[i]
-                )
+                axes.plot([self.lower[i], self.upper[i]], [i, i], color=self.colours[i])
+                axes.plot(self.variances[i], i, "o", markersize=4, color=self.colours[i])
             axes.text(
                 1.04,
                 i,
@@ -207,10 +204,10 @@ class NoiseRow:
 
     def _by_number(self, axes: Axes) -> None:
         x = np.arange(0, self.size, -(-self.size // MOST_POINTS))
-        variances, half, colour = self.variances[x], Z_95 * self.errors[x], COLOURS[self.name]
+        variances, colour = self.variances[x], COLOURS[self.name]
         axes.plot(x, variances, ".", color=colour, markersize=4, label="estimate")
-        if np.isfinite(half).any():
-            axes.vlines(x, variances - half, variances + half, color=colour, alpha=0.4, label="95%")
+        if np.isfinite(self.errors[x]).any():
+            axes.vlines(x, self.lower[x], self.upper[x], color=colour, alpha=0.4, label="95%")
         if self.truth is not None:
             axes.plot(x, self.truth[x], "--", color=INK, linewidth=1, label="truth")
         axes.set(xlabel="variable" if self.name == "Q" else "column", ylim=(0, 1.5 * np.quantile(variances, 0.98) or 1))

@@ -15,7 +15,8 @@ from torch_oem.diagnostics import innovations
 from torch_oem.diagnostics.variances import direct_columns
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.labels import Labels
-from torch_oem.output.plots.style import ALERT, COLOURS, FAINT, GREY, INK, SMALL, Z_95, array, legend, literal, panel
+from torch_oem.output.intervals import Z_95
+from torch_oem.output.plots.style import ALERT, COLOURS, FAINT, GREY, INK, SMALL, array, legend, literal, panel
 
 # With more cycles than these, the interval could not be told from the line.
 LONGEST_SHOWN, LONGEST_LAG, WIDEST = 120, 20, 5

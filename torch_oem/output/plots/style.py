@@ -7,11 +7,11 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from torch import Tensor
 
 from torch_oem._names import printable
+from torch_oem.output.intervals import variance_interval
 
 INK, GREY, FAINT, ALERT = "#222222", "#666666", "#bbbbbb", "#b3261e"
 COLOURS = {"Q": "#0072b2", "R": "#d55e00", "state": "#00795a"}
 SMALL, NORMAL, LARGE = 9, 10, 11.5
-Z_95 = 1.96
 
 
 def panel(figure: Figure, left: float, top: float, width: float, height: float, title: str = "") -> Axes:
@@ -60,11 +60,16 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
 
 
-def interval(value: float, half: float) -> str:
-    """Return value ± half, with two digits of the half and the same places of the value."""
-    if not 0 < half < np.inf:
+def interval(value: float, error: float) -> str:
+    """Return a variance and its 95% interval, with as many places as give two digits of the interval's width."""
+    low, high = map(float, variance_interval(value, error))
+    if not low < high < np.inf:
         return number(value)
-    places = 1 - int(np.floor(np.log10(half)))
-    if places > 6 or max(value, half) >= 1e6:
-        return f"{value:.3g} ± {half:.1e}"
-    return " ± ".join(f"{round(x, places):,.{max(places, 0)}f}" for x in (value, half))
+    if low == 0:
+        return f"< {number(high)}"
+    places = 1 - int(np.floor(np.log10(min(high - low, value))))
+    if places > 4 or high >= 1e6:
+        power = int(np.floor(np.log10(value)))
+        if power:
+            return f"{interval(value / 10**power, error / 10**power)} × 1e{power}"
+    return "{} ({}–{})".format(*(f"{round(x, places):,.{max(places, 0)}f}" for x in (value, low, high)))
