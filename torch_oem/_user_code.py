@@ -1,10 +1,11 @@
 """Every call of a user's function or module, made so that neither side can change what belongs to the other."""
 
+import copy
 import warnings
 from collections.abc import Callable, Sequence
 from itertools import chain
 from types import MethodType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +16,8 @@ from torch.nn.utils import stateless
 from torch_oem import _numpy_code
 from torch_oem._side_effects import reachable
 from torch_oem._signatures import InputFilter
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 class Caller:
@@ -111,7 +114,7 @@ class Caller:
         self._weights = _first_weights(self.function)
 
     def _on_copies(self, x: Tensor, arguments: dict[str, Any]) -> Any:
-        copies = {name: value.clone() if isinstance(value, Tensor) else value for name, value in arguments.items()}
+        copies = {name: _copy(value) for name, value in arguments.items()}
         result = self.evaluating(x.clone(), **copies)
         # The result may be a buffer that the next call overwrites.
         return result.clone() if isinstance(result, Tensor) else result
@@ -156,6 +159,21 @@ def is_built_in(function: Any) -> bool:
     )
 
 
+def with_own_weights(module: Module) -> Module:
+    """Return a copy with its own parameters and buffers. Whatever else it holds, which may not copy, is shared."""
+    parts = list(module.modules())
+    own = {id(item) for item in chain(parts, module.parameters(), module.buffers())}
+
+    def leads_back(value: Any) -> bool:
+        if isinstance(value, dict | list | tuple):
+            return any(map(leads_back, value.values() if isinstance(value, dict) else value))
+        return isinstance(value, Caller) or id(value.__self__ if isinstance(value, MethodType) else value) in own
+
+    others = (value for part in parts for value in vars(part).values() if not leads_back(value))
+    memo = {id(value): copy.copy(value) if isinstance(value, dict | set) else value for value in others}
+    return copy.deepcopy(module, memo)
+
+
 def _is_ours(function: Any) -> bool:
     return getattr(function, "__globals__", {}).get("__name__", "").startswith("torch_oem.")
 
@@ -174,4 +192,15 @@ def _first_weights(function: Any) -> tuple[nn.Module, str] | None:
 def _like(value: Any, weights: Tensor) -> Any:
     if not isinstance(value, Tensor):
         return value
-    return value.to(weights) if value.is_floating_point() else value.to(weights.device)
+    return _noted(value.to(weights) if value.is_floating_point() else value.to(weights.device), value)
+
+
+def _copy(value: Any) -> Any:
+    return _noted(value.clone(), value) if isinstance(value, Tensor) else value
+
+
+def _noted(new: Any, original: Tensor) -> Tensor:
+    """Keep a step length's note of its substeps, for an integrator inside the user's function."""
+    if hasattr(original, "substeps"):
+        new.substeps = original.substeps
+    return new

@@ -2,10 +2,8 @@
 
 import contextlib
 import copy
-import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from types import MethodType
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -28,8 +26,6 @@ if TYPE_CHECKING:
 
 # The share of a noise's variance that rounding may add to it.
 LARGEST_ROUNDING = 0.02
-# The attributes through which a module reaches its own parameters.
-_BOUND_TO_MODULE = (dict, list, tuple, MethodType, functools.partial)
 
 
 class StateSpaceModel(nn.Module):
@@ -208,17 +204,6 @@ class StateSpaceModel(nn.Module):
     def _resolution(self) -> int:
         """A number of substeps in a usual step that is fine enough for every integrator in the dynamics."""
         return math.lcm(*(part.steps for part in self.modules() if isinstance(part, RK4)))
-
-    def _with_own_parameters(self) -> Self:
-        """Return a copy that later training of this model leaves as it is."""
-        memo = {}
-        for part in self.modules():
-            if next(part.parameters(), None) is None:
-                memo[id(part)] = part
-            # Whatever else a user's module holds may be large, or impossible to copy.
-            elif not type(part).__module__.startswith("torch_oem."):
-                memo |= {id(value): value for value in vars(part).values() if not isinstance(value, _BOUND_TO_MODULE)}
-        return copy.deepcopy(self, memo)
 
     def add_bias(self, value: Any = 0.0) -> Tensor:
         """Add a constant to every usual step of the dynamics, and return it for `OnlineEM(bias=...)` to estimate."""
