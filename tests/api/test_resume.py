@@ -13,6 +13,7 @@ from support import random_walk, with_gaps
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import torch_oem as oem
+from torch_oem.data.tree import tensors
 from torch_oem.storage import checkpoint
 
 pytestmark = pytest.mark.usefixtures("blank_report")
@@ -171,6 +172,13 @@ def test_forgetting_to_resume_sets_the_earlier_run_aside(tmp_path):
     for rows in (400, 20, 30):
         oem.fit(model(), Y[:rows], estimate="none", out=tmp_path)
     assert oem.fit(model(), Y, estimate="none", out=tmp_path / "previous-1", resume=True).resumed_from == 400
+
+
+def test_checkpoint_is_loaded_for_another_device(tmp_path):
+    oem.fit(model(), Y[:50], outliers=True, out=tmp_path)
+    loaded = checkpoint.load(tmp_path, "meta")["estimation"]
+    cycle_numbers = [loaded["summary"][name]["cycle"] for name in ("history", "last_trace", "outliers")]
+    assert [id(part) for part in tensors(loaded) if not part.is_meta] == list(map(id, cycle_numbers))
 
 
 def test_checkpoint_of_format_1_goes_on(tmp_path):

@@ -19,7 +19,7 @@ class LaggedSmoother(EStep):
     """The expected noises of each cycle in closed form, given the observations of at least `lag` more cycles.
 
     By default the lag follows the filter's memory, from 3 to 100 cycles, and a batch shares one. A fixed lag makes
-    the runs exactly independent, and never waits for a GPU.
+    the runs exactly independent.
     """
 
     is_lagged = True

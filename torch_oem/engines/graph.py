@@ -168,8 +168,10 @@ class InPlace:
         self.entry = map_tensors(lambda _: torch.empty(0), info.entry)
 
         def safe(tensor: Tensor) -> Tensor:
-            # The copy below would overwrite a view of the old carry before it is read.
-            return separate(tensor) if any(torch._C._is_alias_of(tensor, old) for old in arguments) else tensor  # type: ignore[attr-defined]
+            # The copy below would overwrite a view of the old carry before it is read. And only contiguous tensors
+            # are copied in one launch.
+            is_view = any(torch._C._is_alias_of(tensor, old) for old in arguments)  # type: ignore[attr-defined]
+            return separate(tensor) if is_view else tensor.contiguous()
 
         outputs = [safe(part) for part in tensors(info.entry)]
         copy_all([(old, safe(part)) for old, part in tensors(carry, new) if part is not old])
