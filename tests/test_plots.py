@@ -37,7 +37,7 @@ def test_the_page_shows_the_estimate_the_state_and_the_truth():
     figure = result.plot()
     path, state = titled(figure, "Model error"), titled(figure, "Filtered state")
     np.testing.assert_allclose(titled(figure, "Covariances").images[0].get_array(), result.Q)
-    assert line(path, "online average").get_ydata()[-1] == pytest.approx(result.Q.diagonal().mean().item(), rel=0.05)
+    assert line(path, "moving").get_ydata()[-1] == pytest.approx(result.Q.diagonal().mean().item(), rel=0.05)
     assert line(path, "truth").get_ydata()[0] == pytest.approx(0.3)
     np.testing.assert_allclose(line(state, "mean").get_ydata(), result.states["x0"][-120:])
     np.testing.assert_allclose(line(state, "observed").get_ydata(), y[-120:, 0])

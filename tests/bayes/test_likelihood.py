@@ -34,13 +34,27 @@ def test_the_fast_gradient_holds_with_gaps_uneven_steps_and_several_records():
     assert torch.autograd.gradcheck(likelihood, leaves([0.4, 0.2], 0.6))
 
 
-def test_a_second_derivative_is_refused_or_right():
+@pytest.mark.parametrize("model", [MODEL, oem.SquareRootFilter(MODEL, 4)], ids=["kalman", "sqrt"])
+def test_a_second_derivative_is_right(model):
     (q,) = leaves(0.4)
-    fast = oem.bayes.Likelihood(MODEL, Y[:4])
-    with pytest.raises(RuntimeError, match="no second derivative"):
-        torch.autograd.functional.hessian(fast, q)
-    hessian = torch.autograd.functional.hessian(oem.bayes.Likelihood(oem.SquareRootFilter(MODEL, 4), Y[:4]), q)
-    assert hessian.item() == pytest.approx((fast(0.401) - 2 * fast(0.4) + fast(0.399)).item() / 1e-6, rel=1e-4)
+    likelihood = oem.bayes.Likelihood(model, Y[:4])
+    expected = (likelihood(0.401) - 2 * likelihood(0.4) + likelihood(0.399)).item() / 1e-6
+    assert torch.autograd.functional.hessian(likelihood, q).item() == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("dt", [None, [1, 0.5, 1, 0.7, 1, 1]], ids=["compiled", "in torch"])
+def test_the_square_root_filters_pass_back_gives_the_gradient_of_autograd(dt, monkeypatch):
+    model = oem.StateSpaceModel(oem.systems.Lorenz63(), 0.3, 0.5, [[1, 0, 1], [0, 2, 0]], prior_mean=5.0)
+    y = model.simulate(6, batch_shape=(2,))[1]
+    y[2, 1, 0] = torch.nan
+    likelihood, outcomes = oem.bayes.Likelihood(oem.SquareRootFilter(model, 8), y, dt=dt), []
+    for kernels in "10":
+        monkeypatch.setenv("TORCH_OEM_KERNELS", kernels)
+        q, r, rho = inputs = leaves([[0.4, 0, 0], [0.1, 0.5, 0], [0, 0.2, 0.3]], [[0.6, 0], [0.2, 0.5]], 27)
+        value = likelihood(q @ q.T, r @ r.T, {"dynamics.rho": rho})
+        outcomes.append((type(value.grad_fn).__name__, value, torch.autograd.grad(value, inputs)))
+    assert [name == "_FirstOrderBackward" for name, *_ in outcomes] == [True, False]
+    torch.testing.assert_close(outcomes[0][1:], outcomes[1][1:], atol=1e-8, rtol=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["SquareRootFilter", "EnsembleKalmanFilter"])

@@ -1,17 +1,18 @@
 """A record's log-likelihood as a function of tensors, such as Pyro samples."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_oem import io
+from torch_oem import io, kernels
 from torch_oem._checks import as_covariance, as_finite, as_numbers
 from torch_oem._linalg import identity, symmetric
 from torch_oem._status import FilterError
+from torch_oem.bayes.adjoint import with_gradient
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows
 from torch_oem.filters import Filter, KalmanFilter, SquareRootFilter
@@ -53,7 +54,7 @@ class Likelihood:
         self._pass = _Pass(self.filter, self.rows, seed)
         self._own = {"Q": self.model.Q, "R": self.model.R}
         with torch.no_grad():  # a fault in the data or the model is named now, rather than rejected at every draw
-            self._pass({})
+            self._pass({}, False)
 
     def __call__(self, Q: Any = None, R: Any = None, parameters: Mapping[str, Tensor] | None = None) -> Tensor:
         """Return the log-likelihood, or minus infinity for values at which the filter fails.
@@ -67,13 +68,43 @@ class Likelihood:
         try:
             if all(tensor.isfinite().all() for tensor in tensors):
                 matrices = {name: self._matrix(name, value) for name, value in given.items()}
-                return torch.func.functional_call(self._pass, values, (matrices,)) if values else self._pass(matrices)
+                return self._evaluate(matrices, values)
         except FilterError:
             pass
-        finally:
-            self.model.Q, self.model.R = self._own.values()
         # A sampler asks for the gradient even of a point that it will reject.
         return sum((tensor.flatten()[:0].sum() for tensor in tensors), self.rows.y.new_tensor(-torch.inf))
+
+    def _evaluate(self, matrices: dict[str, Tensor], values: dict[str, Tensor]) -> Tensor:
+        def run(is_fast: bool, *tensors: Tensor) -> Tensor:
+            arguments = dict(zip(matrices, tensors, strict=False)), is_fast
+            try:
+                return torch.func.functional_call(
+                    self._pass, dict(zip(values, tensors[len(matrices) :], strict=True)), arguments
+                )
+            finally:
+                self.model.Q, self.model.R = self._own.values()
+
+        tensors = [*matrices.values(), *values.values()]
+        with torch.no_grad():
+            is_plain = kernels.usable(self.model.prior_mean, *tensors)
+        return (
+            _FirstOrder.apply(run, *tensors) if is_plain and self._has_fast_gradient(values) else run(False, *tensors)
+        )
+
+    def _has_fast_gradient(self, names: Collection[str]) -> bool:
+        """Tell whether a pass back gives the gradient by Q, R and the named values, and nothing else needs one."""
+        filter, model = self.filter, self.model
+        needs_graph = torch.is_grad_enabled() and any(x.requires_grad for x in (*model.parameters(), *model.buffers()))
+        if needs_graph or filter.outliers is not None or not model.Q.is_constant:
+            return False
+        if type(filter) is not SquareRootFilter:
+            return type(filter) is KalmanFilter and not names
+        is_usual = model._observes_linearly and model.bias is None and model.prior_mean.dtype == torch.float64
+        return (
+            is_usual
+            and filter.members > model.size
+            and all(name.startswith("filter.model.dynamics.") for name in names)
+        )
 
     def _own_value(self, name: str) -> Tensor:
         """Return the model's value of a parameter."""
@@ -116,38 +147,54 @@ class _Pass(nn.Module):
         super().__init__()
         self.filter, self.rows, self.seed = filter, rows, seed
 
-    def forward(self, matrices: dict[str, Tensor]) -> Tensor:
-        model = self.filter.model
+    def forward(self, matrices: dict[str, Tensor], is_fast: bool) -> Tensor:
+        """Return the log-likelihood. The graph of a fast one has the right first derivatives, but not the second."""
+        filter, model, rows = self.filter, self.filter.model, self.rows
         for name, matrix in matrices.items():
             setattr(model, name, Given(matrix))
-        needs_graph = torch.is_grad_enabled() and any(x.requires_grad for x in (*model.parameters(), *model.buffers()))
-        is_exact = type(self.filter) is KalmanFilter and self.filter.outliers is None and model.Q.is_constant
-        if is_exact and not needs_graph:
-            return _Smoothed.apply(self, list(matrices), *matrices.values())
-        return self._by_autograd()
+        if is_fast and filter.members is None:
+            expected = expectation(filter, rows)
+            linear = sum(
+                (expected.gradient(name, getattr(model, name)) * (matrix - matrix.detach())).sum()
+                for name, matrix in matrices.items()
+            )
+            return expected.log_likelihood.sum() + linear
+        if is_fast and filter.members and (found := with_gradient(model, filter.members, rows, self.seed)) is not None:
+            return found
+        state = filter.initial_state(self.seed, rows.y.shape[1:-1])
+        return torch.stack([cycle.log_likelihood for cycle in filtered(filter, state, rows)]).sum()
 
-    def _by_autograd(self) -> Tensor:
-        state = self.filter.initial_state(self.seed, self.rows.y.shape[1:-1])
-        return torch.stack([cycle.log_likelihood for cycle in filtered(self.filter, state, self.rows)]).sum()
 
-
-class _Smoothed(torch.autograd.Function):
-    """A linear model's log-likelihood. The smoother gives its exact gradient by Q and R, without a graph."""
+class _FirstOrder(torch.autograd.Function):
+    """Takes the value and the gradient from the fast pass, and runs autograd's only for a second derivative."""
 
     @staticmethod
-    def forward(ctx: Any, record: _Pass, names: list[str], *matrices: Tensor) -> Tensor:
-        expected = expectation(record.filter, record.rows)
-        ctx.gradients = [expected.gradient(name, getattr(record.filter.model, name)) for name in names]
-        return expected.log_likelihood.sum()
+    def forward(ctx: Any, run: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        ctx.run = run
+        ctx.save_for_backward(*tensors)
+        leaves = [tensor.detach().requires_grad_(tensor.requires_grad) for tensor in tensors]
+        with torch.set_grad_enabled(any(ctx.needs_input_grad)):
+            value = run(True, *leaves)
+            ctx.gradients = _gradients(value, leaves)
+        return value.detach()
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
+        gradients = ctx.gradients
         if torch.is_grad_enabled():
-            raise RuntimeError(
-                "the fast likelihood of a linear model has no second derivative. Build the Likelihood on a "
-                "SquareRootFilter with more members than variables, which gives the same numbers through autograd"
-            )
-        return None, None, *(weight * gradient for gradient in ctx.gradients)
+            # Views keep each tensor's own part of the gradient apart, should one of them depend on another.
+            tensors = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
+            gradients = _gradients(ctx.run(False, *tensors), tensors, create_graph=True)
+        return None, *(None if gradient is None else weight * gradient for gradient in gradients)
+
+
+def _gradients(value: Tensor, tensors: list[Tensor], create_graph: bool = False) -> list[Tensor | None]:
+    """Return the gradient by each tensor that needs one."""
+    wanted = [tensor for tensor in tensors if tensor.requires_grad and value.requires_grad]
+    found = iter(
+        torch.autograd.grad(value, wanted, create_graph=create_graph, materialize_grads=True) if wanted else ()
+    )
+    return [next(found, None) if tensor.requires_grad else None for tensor in tensors]
 
 
 def _rows(model: StateSpaceModel, observations: Any, dt: Any, inputs: Mapping[str, Any]) -> Rows:

@@ -1,9 +1,7 @@
 """What both commands do once they have a model and observations."""
 
-import ctypes
 import json
 import logging
-import platform
 import sys
 from typing import Any, TextIO
 
@@ -18,14 +16,11 @@ from torch_oem.model import StateSpaceModel
 
 PASSED_ON = ["estimate", "filter", "members", "lag", "iterations", "seed", "track", "bias", "outliers", "out", "resume"]
 PASSED_ON += ["engine", "compile"]
-LARGE_STATE = 20_000
 
 
 def fit_with(flags: Flags, model: StateSpaceModel, observations: Any, method: str, **more: Any) -> Result:
     options: dict[str, Any] = {name: flags[name] for name in PASSED_ON}
     options |= {"method": method, "e_step": flags["e_step"] or "auto", "distributed": is_one_of_several()}
-    if model.size >= LARGE_STATE:
-        _reuse_freed_memory()
     if sys.stderr.isatty():  # someone is waiting, and should know for what
         notices = logging.getLogger("torch_oem")
         notices.addHandler(logging.StreamHandler())
@@ -37,14 +32,6 @@ def fit_with(flags: Flags, model: StateSpaceModel, observations: Any, method: st
     if flags["epochs"]:
         raise ValueError("--epochs belongs to --learn")
     return fit(model, observations, **options, **more)
-
-
-def _reuse_freed_memory() -> None:
-    """Keep glibc from handing each large ensemble back to the system, which would clear it again a moment later."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_max = -1, -4
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)
-        ctypes.CDLL(None).mallopt(mmap_max, 0)
 
 
 def show(flags: Flags, result: Result, stream: TextIO) -> None:

@@ -2,6 +2,8 @@
 
 import io
 import textwrap
+from typing import Any
+from warnings import catch_warnings, filterwarnings
 
 import torch
 from matplotlib.figure import Figure
@@ -20,6 +22,12 @@ MOST_WARNINGS = 6
 
 class Report(Figure):
     """A figure that a notebook shows even though pyplot never heard of it."""
+
+    def draw(self, renderer: Any) -> None:
+        # A letter that the fonts lack shows as a box, which says so itself.
+        with catch_warnings():
+            filterwarnings("ignore", "Glyph .* missing from")
+            super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         self.savefig(buffer := io.BytesIO(), format="png")

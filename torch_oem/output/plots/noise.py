@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from torch_oem._linalg import diagonal
-from torch_oem._tuning import averaging_weight
 from torch_oem.covariances import Covariance
 from torch_oem.diagnostics.variances import near_zero
 from torch_oem.fitting.estimate import Estimate
@@ -16,7 +15,6 @@ from torch_oem.labels import Labels
 from torch_oem.output.intervals import variance_interval
 from torch_oem.output.plots.style import (
     COLOURS,
-    FAINT,
     GREY,
     INK,
     LARGE,
@@ -88,7 +86,8 @@ class NoiseRow:
             widest = 1.0
             for i in np.flatnonzero(~self.zero[:MOST_NAMED]):
                 moving, error = array(paths[..., i].mean(1)) / self.variances[i], self.errors[i] / self.variances[i]
-                late = self._curve(axes, x, moving, error, self.colours[i], 0.08)[len(x) // 2 :]
+                self._curve(axes, x, moving, error, self.colours[i], 0.08)
+                late = moving[len(x) // 2 :]
                 widest = max(widest, late.max(), 1 / max(late.min(), 1e-9))
             axes.axhline(1, color=INK, linewidth=0.7)
             reach = 3 if widest < 3 else 10 if widest < 10 else 100
@@ -97,14 +96,12 @@ class NoiseRow:
             axes.yaxis.set(major_formatter=FuncFormatter(lambda y, _: f"{y:g}"), minor_formatter=NullFormatter())
             return
         moving, final, colour = array(paths.mean((1, 2))), self.variances.mean(), COLOURS[self.name]
-        if self._averages:
-            axes.plot(x, moving, color=FAINT, linewidth=0.8, label="moving")
-        shown = self._curve(axes, x, moving, self.mean_error, colour, 0.2)
+        self._curve(axes, x, moving, self.mean_error, colour, 0.2)
         low, high = variance_interval(final, self.mean_error)
         if self.is_estimated:
             axes.vlines(x[-1], low, high, color=INK)
             axes.plot(x[-1], final, "o", color=INK, markersize=4, label=interval(final, self.mean_error))
-        levels = [final, float(high), *np.quantile(shown[len(x) // 10 :], [0.99])]
+        levels = [final, float(high), *np.quantile(moving[len(x) // 10 :], [0.99])]
         if self.truth is not None:
             levels.append(self.truth.mean())
             axes.axhline(levels[-1], color=INK, linestyle="--", linewidth=1, label="truth")
@@ -116,37 +113,16 @@ class NoiseRow:
         if self.is_estimated:
             legend(axes)
 
-    @property
-    def _averages(self) -> bool:
-        return (
-            self.is_estimated and self.estimate.e_step.is_lagged and self.estimate.procedure not in ("batch", "tracked")
-        )
-
-    def _curve(
-        self, axes: Axes, x: np.ndarray, moving: np.ndarray, error: float, colour: str, alpha: float
-    ) -> np.ndarray:
-        """Draw the estimate as it stood at each cycle. Its band is the final one, widened for the rows not yet seen."""
-        path = moving.copy()
-        if self._averages:
-            # The history is thinned, so each point stands for all the updates since the one before.
-            for k in range(1, len(x)):
-                kept = (1 - averaging_weight((x[k - 1] + 1 + x[k]) / 2)) ** (x[k] - x[k - 1])
-                path[k] += kept * (path[k - 1] - path[k])
-        axes.plot(
-            x,
-            path,
-            color=colour,
-            linewidth=1.2 if self.is_mixed else 2,
-            label="online average" if self._averages else "estimate",
-        )
+    def _curve(self, axes: Axes, x: np.ndarray, path: np.ndarray, error: float, colour: str, alpha: float) -> None:
+        """Draw the moving estimate. Its band has the answer's error, widened for the rows not yet seen."""
+        axes.plot(x, path, color=colour, linewidth=1.2 if self.is_mixed else 1.5, label="moving")
         if self.estimate.procedure in ("refined", "batch") and np.isfinite(error) and not self.is_mixed:
             # The error is that of the maximum, which the path only leads towards.
             low, high = map(float, variance_interval(self.variances.mean(), error))
             axes.axhspan(low, high, color=colour, alpha=alpha, linewidth=0, label="final 95%")
-        elif self._averages and self.estimate.procedure != "refined" and np.isfinite(error):
+        elif self.estimate.procedure in ("online", "replayed") and np.isfinite(error):
             lower, upper = variance_interval(path, error * np.sqrt(np.maximum(self.estimate.summary.cycles / x, 1)))
             axes.fill_between(x, np.maximum(lower, 1e-300), upper, color=colour, alpha=alpha, linewidth=0, label="95%")
-        return path
 
     def _unit(self, i: int, longest: int = 14) -> str:
         return f" [{literal(unit, longest)}]²" if (unit := self.units[i]) else ""

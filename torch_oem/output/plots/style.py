@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties, findfont, get_font
 from torch import Tensor
 
 from torch_oem._names import printable
@@ -35,12 +34,8 @@ def legend(axes: Axes) -> None:
 
 
 def literal(text: str, longest: int = 1000) -> str:
-    """Return a user's text so that it is drawn as it stands: no mathematics, and no letter that the fonts lack."""
-    fonts = [get_font(findfont(FontProperties(family=[family]))) for family in FontProperties().get_family()]
-    text = "".join(
-        letter if any(font.get_char_index(ord(letter)) for font in fonts) else ascii(letter)[1:-1]
-        for letter in printable(text)
-    )
+    """Return a user's text so that it is drawn as it stands, and not as mathematics."""
+    text = printable(text)
     # Names often differ only at their end.
     text = text if len(text) <= longest else f"{text[: longest - 5]}…{text[-4:]}"
     return text.replace("$", r"\$")

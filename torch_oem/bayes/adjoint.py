@@ -1,0 +1,118 @@
+"""The square-root filter's log-likelihood with its exact gradient, by one pass back instead of autograd's graph."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_oem._linalg import apply, centred, cholesky, outer, sample_covariance, symmetric, whitener
+from torch_oem.data.series import Rows
+from torch_oem.data.state import Linearization
+from torch_oem.data.step_length import StepLength
+from torch_oem.filters import SquareRootFilter
+from torch_oem.model import StateSpaceModel
+from torch_oem.passes.loop import Loop
+from torch_oem.step import OnlineStep
+
+# Up to this many variables, two compiled forecasts for each are quicker than autograd's one pass back.
+LARGEST_DIFFERENCED = 16
+
+
+class Recording(StateSpaceModel):
+    """A model that keeps the members before and after each of its forecasts."""
+
+    def __init__(self, model: StateSpaceModel, rows: Rows) -> None:
+        vars(self).update(vars(model))
+        self.forecasts: list[tuple[Tensor, Tensor]] = []
+        is_usual = not rows.inputs and (rows.dt is None or bool((rows.dt == 1).all()))
+        self.compiled = model.forecaster() if is_usual else None
+
+    def forecaster(self) -> None:
+        """Offer none, so that the engine calls `propagate`."""
+
+    def _without_bias(self) -> "Recording":
+        return self
+
+    def propagate(self, members: Tensor, dt: StepLength = None, **inputs: Any) -> Tensor:
+        moved = _moved(self.compiled, members) if self.compiled else super().propagate(members, dt, **inputs)
+        self.forecasts.append((members.clone(), moved))
+        return moved
+
+
+def with_gradient(model: StateSpaceModel, members: int, rows: Rows, seed: int) -> Tensor | None:
+    """Return the log-likelihood, whose graph has its first derivatives by Q, R and the dynamics' parameters.
+
+    The model is in float64, with a linear observation operator, no bias, and fewer variables than members. There is
+    no answer if members left its domain.
+    """
+    with torch.no_grad():
+        recording = Recording(model, rows)
+        step = OnlineStep(SquareRootFilter(recording, members), keeps_steps=True)
+        trace = Loop(step, seed, rows.y.shape[1:-1]).trace(rows)
+    if len(recording.forecasts) != len(rows):
+        return None
+    if not torch.is_grad_enabled():
+        return trace.log_likelihood.sum()
+    before, after = map(torch.stack, zip(*recording.forecasts, strict=True))
+    arguments = list(rows.each())
+
+    def forecast(k: int, x: Tensor) -> Tensor:
+        return model.propagate(x, arguments[k][1], **arguments[k][2])
+
+    def pull_back(k: int, by_forecast: Tensor) -> Tensor:
+        if recording.compiled and model.size <= LARGEST_DIFFERENCED:
+            return _differenced(recording.compiled, before[k], by_forecast)
+        return torch.autograd.functional.vjp(lambda x: forecast(k, x), before[k], by_forecast)[1]
+
+    assert trace.steps is not None
+    by_Q, by_R, by_forecasts = _slopes(trace.steps, before, after, pull_back)
+    linear = (by_Q * model.Q.matrix).sum() + (by_R * model.R.matrix).sum()
+    if any(tensor.requires_grad for tensor in (*model.parameters(), *model.buffers())):
+        # Usual steps without inputs are all one function, which can take every cycle's members at once.
+        moved = forecast(0, before) if recording.compiled else torch.stack([*map(forecast, range(len(rows)), before)])
+        linear = linear + (by_forecasts * moved).sum()
+    return trace.log_likelihood.sum() + (linear - linear.detach())
+
+
+@torch.no_grad()
+def _slopes(
+    steps: Linearization, before: Tensor, after: Tensor, pull_back: Callable[[int, Tensor], Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the log-likelihood's derivatives, for each cycle, by Q, R and the members after the dynamics."""
+    m, T, G, w = before.shape[-2], steps.retained, steps.gain, steps.weighted_innovation
+    # Each cycle's members were laid out as mean + frame Lᵀ.
+    L = cholesky(sample_covariance(before))
+    W, anomalies, h = whitener(L), 2 * centred(after) / (m - 1), apply(steps.operator.mT, w)
+    frames, own = centred(before) @ W.mT, (outer(h) - steps.information) / 2
+    lower = torch.ones_like(L[0]).tril() - torch.eye(L.shape[-1]).to(L) / 2
+    # By the mean and covariance of each analysis, then by each forecast's covariance and members.
+    by_mean, by_analysis = torch.zeros_like(h), torch.zeros_like(L)
+    by_P, by_forecasts = torch.empty_like(L), torch.empty_like(after)
+    for k in reversed(range(len(steps))):
+        later = by_mean[k].unsqueeze(-2) @ T[k]
+        by_P[k] = own[k] + symmetric(T[k].mT @ by_analysis[k] @ T[k] + h[k].unsqueeze(-1) * later)
+        by_forecasts[k] = (h[k].unsqueeze(-2) + later) / m + anomalies[k] @ by_P[k]
+        if k:
+            by_members = pull_back(k, by_forecasts[k])
+            by_mean[k - 1] = by_members.sum(-2)
+            # The derivative of the Cholesky factor is that of Murray (2016), arXiv:1602.07527.
+            by_analysis[k - 1] = symmetric(W[k].mT @ (L[k].mT @ by_members.mT @ frames[k] * lower) @ W[k])
+    through_gain = G.mT @ by_analysis @ G - apply(G.mT, by_mean).unsqueeze(-1) * w.unsqueeze(-2)
+    by_R = (outer(w) - steps.precision) / 2 + symmetric(through_gain)
+    return by_P * outer(steps.noise_scale), by_R, by_forecasts
+
+
+def _differenced(compiled: Any, members: Tensor, by_forecast: Tensor) -> Tensor:
+    """Pull a derivative back through a compiled forecast, by central differences that are good to about ten digits."""
+    spread = members.std(-2, keepdim=True)
+    lengths = (torch.finfo(members.dtype).eps * (members.abs() + spread) * spread.square()).pow(1 / 3).clamp(min=1e-100)
+    shifts = lengths.diag_embed()
+    ahead, behind = _moved(compiled, members.unsqueeze(-2) + torch.stack([shifts, -shifts]))
+    return apply(ahead - behind, by_forecast) / (2 * lengths)
+
+
+def _moved(compiled: Any, members: Tensor) -> Tensor:
+    moved = members.clone(memory_format=torch.contiguous_format)
+    compiled(moved.numpy().reshape(-1, members.shape[-1]))
+    return moved
