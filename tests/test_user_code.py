@@ -1,10 +1,12 @@
 """Users' dynamics and observation operators work as they are, and are left as they were."""
 
 import copy
+import threading
 
 import numpy as np
 import pytest
 import torch
+from scipy.stats import poisson
 from support import cycles_of, double, normal
 from torch import nn
 from torch.testing import assert_close
@@ -178,3 +180,69 @@ def test_replaced_dynamics_get_their_own_inputs():
     changed.dynamics = lambda x, push: x + push
     assert changed.input_names == ["push"]
     assert_close(changed.propagate(Y[0], push=1.0), Y[0] + 1)
+
+
+def test_a_later_fit_leaves_an_earlier_result_alone():
+    shared = model(Linear(np.eye(2)))
+    fixed, first = oem.fit(shared, Y), oem.fit(shared, Y, optimizer="auto")
+    learned = first.model.dynamics.matrix.clone()
+    assert torch.equal(shared.dynamics.matrix, learned)
+    oem.fit(shared, Y * double([-1, 1]).repeat(6)[:, None, None], optimizer="auto")
+    assert not torch.allclose(shared.dynamics.matrix, learned)
+    assert torch.equal(first.model.dynamics.matrix, learned)
+    assert torch.equal(fixed.model.dynamics.matrix, double(np.eye(2)))
+
+
+def test_a_module_that_cannot_be_copied_is_fitted_and_keeps_its_dtype():
+    layer = nn.Linear(2, 2)
+    layer.handles = [threading.Lock(), layer.weight * 2]
+    fitted = oem.fit(model(layer), Y).model.dynamics
+    assert fitted.weight is not layer.weight and fitted.handles is layer.handles
+    assert fitted.weight.dtype == layer.weight.dtype == torch.float32
+
+
+def test_an_observation_that_a_gaussian_filter_cannot_use_is_refused():
+    def fit(observation):
+        y = oem.StateSpaceModel([[0.9]], 0.3, [0.5], observation).simulate(80, batch_shape=(40,))[1]
+        guess = oem.StateSpaceModel([[0.9]], 0.3, oem.DiagonalCovariance(1), observation, prior_mean=0, prior_cov=1)
+        return oem.fit(guess, y, estimate="R", method="online")
+
+    with pytest.raises(ValueError, match=r"column 1 bends too much.*particle filter"):
+        fit(torch.square)
+    assert fit(torch.tanh).R.item() == pytest.approx(0.5, rel=0.1)
+
+
+def test_a_forecast_of_counts_has_their_mean_and_quantiles():
+    def particles(model):
+        return oem.BootstrapFilter(model, 200, observation_noise=lambda z: torch.distributions.Poisson(z.exp()))
+
+    steady = oem.StateSpaceModel(None, [1e-8], 1.0, prior_mean=np.log(10), prior_cov=1e-8)
+    before = torch.get_rng_state()
+    ahead = oem.forecast(steady, [9.0, 12.0, 10.0], 2, filter=particles, level=0.9)
+    assert_close(ahead.mean, torch.full_like(ahead.mean, 10), rtol=1e-3, atol=0)
+    assert [ahead.lower[1].item(), ahead.upper[1].item()] == pytest.approx(poisson(10).interval(0.9), abs=1)
+    assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("dynamics", [None, RK4(lambda x: -x, 0.1), oem.systems.Hybrid(torch.sin, nn.Linear(2, 2))])
+def test_an_input_that_nothing_takes_is_refused(dynamics):
+    filter = oem.SquareRootFilter(model(dynamics), 5)
+    with pytest.raises(ValueError, match="takes the input 'R'"):
+        filter(filter.initial_state(), Y[0], R=2.0)
+    with pytest.raises(ValueError, match="takes the input 'push'"):
+        filter.model.simulate(2, inputs={"push": [1, 2]})
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"members": -3}, "members must be a whole number of at least 2"),
+        ({"members": 9, "filter": "kalman"}, "Kalman filter has no members"),
+        ({"loss": "nonsense"}, "loss and validation belong to learning"),
+        ({"lag": -4, "estimate": "none"}, "lag must be a whole number of at least 0"),
+        ({"lag": 4, "estimate": "none"}, "nothing is estimated"),
+    ],
+)
+def test_an_option_that_would_be_ignored_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        oem.fit(model(), Y, **options)

@@ -9,6 +9,7 @@ from typing import Any
 LARGEST = {
     "size": 10**8,
     "members": 10**7,
+    "local members": 5000,  # each cycle draws a rotation of them
     "lag": 10**4,
     "steps": 10**6,
     "cycles": 10**10,

@@ -33,12 +33,12 @@ def can_check(like: Tensor) -> bool:
 def check(caller: Caller, like: Tensor, inputs: dict[str, Any]) -> None:
     """Test on states of every magnitude that the midpoint of two maps to that of their values. `like` is (..., n)."""
     generator = torch.Generator().manual_seed(0)
-    ends = torch.randn(2, 3, like.shape[-1], generator=generator, dtype=torch.float32, device="cpu").to(like)
-    points = torch.cat([*ends, ends.mean(0)]).expand(*like.shape[:-1], -1, -1)
     rounding = 100 * max(torch.finfo(item.dtype).eps for item in (like, caller.weights) if item is not None)
     holds = is_linear(caller)
     for scale in _SCALES:
-        values = caller(scale * points, inputs)
+        ends = torch.randn(2, 3, like.shape[-1], generator=generator, dtype=torch.float32, device="cpu").to(like)
+        ends[1, 0] = -ends[0, 0] / 2  # one pair surely lies across a kink at zero
+        values = caller(scale * torch.cat([*ends, ends.mean(0)]).expand(*like.shape[:-1], -1, -1), inputs)
         first, second, middle = values.chunk(3, -2)
         span, size = values.amax(-2) - values.amin(-2), values.abs().amax(-2)
         holds &= bool((((first + second) / 2 - middle).abs().amax(-2) <= LARGEST_BEND * span + rounding * size).all())

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem import _linearity, kernels
+from torch_oem._autocast import without_autocast
 from torch_oem._checks import as_numbers, as_vector, joint_batch, require_memory
 from torch_oem._limits import as_count, count_runs
 from torch_oem._linalg import identity, on_host
@@ -260,6 +261,7 @@ class StateSpaceModel(nn.Module):
         return dynamics.forecaster(self.size) if hasattr(dynamics, "forecaster") else None
 
     @torch.no_grad()
+    @without_autocast
     def simulate(
         self,
         cycles: int,

@@ -99,3 +99,24 @@ def test_too_few_digits_are_refused():
 def test_variances_that_the_structure_holds_at_zero_draw_no_warning():
     model = oem.LocalLinearTrend(1, oem.ScaledCovariance([1, 0]))
     assert oem.fit(model, WALK[:2000, :1]).warnings == []
+
+
+def test_one_pass_finds_a_bias_far_above_the_noise():
+    y = with_gaps(WALK[:2000, :1] + 500 * torch.arange(2000.0)[:, None])
+    result = oem.fit(walk(), y, bias=True, method="online")
+    assert result.model.bias.item() == pytest.approx(500, abs=0.1)
+    assert_close(variances(result), variances(oem.fit(walk(), with_gaps(WALK[:2000, :1]))), rtol=0.15, atol=0)
+
+
+def test_a_stream_with_a_dead_column_is_not_filtered_again_and_again(monkeypatch):
+    monkeypatch.setattr(scales, "MOST_ROWS", 64)
+    y, events = WALK[:600].index_fill(1, torch.tensor(1), NAN), []
+    streamed = oem.fit(walk(2), iter(y), method="online", callback=events.append)
+    assert max(event.cycles for event in events if event.repeats) < 128
+    assert torch.equal(streamed.Q, oem.fit(walk(2), y, method="online").Q)
+
+
+def test_values_that_outgrow_float32_are_refused():
+    drift = oem.systems.Linear([[1]], 1e4)
+    with pytest.raises(ValueError, match="float32 cannot resolve"):
+        oem.fit(walk(1, drift).float(), WALK[:5000, :1] + 1e4 * torch.arange(5000.0)[:, None], method="online")

@@ -7,6 +7,9 @@ from typing import Any
 
 import torch
 
+from torch_oem._autocast import without_autocast
+from torch_oem._checks import require_memory
+from torch_oem._limits import as_count
 from torch_oem.covariances import DiagonalCovariance
 from torch_oem.data.series import Rows
 from torch_oem.fitting.first_guess import guess_from_data
@@ -18,6 +21,7 @@ from torch_oem.passes.predict import Evaluation, Prediction, predict, scores
 
 
 @torch.no_grad()
+@without_autocast
 def evaluate(
     model: StateSpaceModel,
     observations: Any,
@@ -54,6 +58,7 @@ def evaluate(
 
 
 @torch.no_grad()
+@without_autocast
 def forecast(
     model: StateSpaceModel,
     observations: Any,
@@ -67,13 +72,14 @@ def forecast(
     inputs: Mapping[str, Any] | None = None,
     future_inputs: Mapping[str, Any] | None = None,
 ) -> Prediction:
-    """Filter the observations, and forecast so many usual steps beyond them, with Gaussian intervals.
+    """Filter the observations, and forecast so many usual steps beyond them.
 
+    The intervals are Gaussian, or else the quantiles under a particle filter's `observation_noise`.
     `future_inputs` has one entry per step for each input of the model. The other arguments are those of `evaluate`.
     """
     model, reach = _copy(model), _reach(level)
-    if not (hasattr(steps, "__index__") and steps >= 1):
-        raise ValueError(f"steps must be a whole number of at least 1, not {steps!r}")
+    steps = as_count(steps, "steps")
+    require_memory(10 * steps * (model.size + model.R.size), f"A forecast of {steps:,} steps", "Ask for fewer.")
     rows = _rows(model, observations, dt, inputs, None)
     if rows.present is not None and not rows.present[-1].all():
         raise ValueError("the records differ in length, so they have no common end; forecast them one at a time")

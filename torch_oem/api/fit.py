@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torch_oem._autocast import without_autocast
 from torch_oem.api.result import Result
 from torch_oem.api.run import Run
 from torch_oem.covariances.scaled import fixed_covariance
@@ -19,6 +20,7 @@ from torch_oem.output.progress import ProgressBar
 from torch_oem.storage import checkpoint, identity
 
 
+@without_autocast
 def fit(
     model: StateSpaceModel,
     observations: Any,
@@ -101,8 +103,10 @@ def fit(
         from torch_oem.api.learning import learning
 
         plan, learned = learning(options, model, optimizer, epochs, loss, validation)
-    elif epochs is not None or validation is not None:
-        raise ValueError("epochs and validation belong to learning, which needs an optimizer")
+    elif epochs is not None or validation is not None or loss != "e-step":
+        raise ValueError("epochs, loss and validation belong to learning, which needs an optimizer")
+    elif not options.names and (lag is not None or e_step != "auto"):
+        raise ValueError("lag and e_step would be ignored, since nothing is estimated")
     writes = True
     if distributed:
         from torch_oem.distributed import is_first, spreading

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_oem._limits import as_count
 from torch_oem.api.evaluation import log_likelihood_of
 from torch_oem.covariances import Covariance
 from torch_oem.e_steps import LaggedSmoother
@@ -70,8 +71,8 @@ def _check_options(options: FitOptions, optimizer: Any, epochs: int | None, loss
         raise ValueError("LBFGS needs a loss that it can evaluate again. Use Adam or SGD, or optimizer='auto'")
     if loss not in ("e-step", "likelihood"):
         raise ValueError(f"loss must be one of e-step, likelihood, not {loss!r:.60}")
-    if epochs is not None and not (hasattr(epochs, "__index__") and epochs >= 1):
-        raise ValueError(f"epochs must be a whole number of at least 1, not {epochs!r}")
+    if epochs is not None:
+        as_count(epochs, "epochs")
     if options.resolved_method == "online" and ((epochs or 1) > 1 or validation is not None):
         raise ValueError(
             "epochs and validation need several passes, but the method online, tracking, particle filters and the "

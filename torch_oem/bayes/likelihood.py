@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem import io, kernels
+from torch_oem._autocast import without_autocast
 from torch_oem._checks import as_covariance, as_finite, as_numbers
 from torch_oem._linalg import identity, symmetric
 from torch_oem._status import FilterError
@@ -56,6 +57,7 @@ class Likelihood:
         with torch.no_grad():  # a fault in the data or the model is named now, rather than rejected at every draw
             self._pass({}, False)
 
+    @without_autocast
     def __call__(self, Q: Any = None, R: Any = None, parameters: Mapping[str, Tensor] | None = None) -> Tensor:
         """Return the log-likelihood, or minus infinity for values at which the filter fails.
 

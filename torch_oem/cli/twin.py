@@ -5,6 +5,7 @@ import copy
 import sys
 
 from torch_oem._catalog import SYSTEMS
+from torch_oem._limits import as_count
 from torch_oem.cli import models
 from torch_oem.cli.models import Flags
 from torch_oem.cli.running import fit_with, show
@@ -16,6 +17,8 @@ from torch_oem.twins import in_blocks
 
 
 def run(flags: Flags) -> None:
+    for name, limit in {"size": "size", "cycles": "cycles", "repeats": "runs"}.items():
+        as_count(flags[name] or 1, f"--{name}", limit=limit)
     with contextlib.redirect_stdout(sys.stderr):
         source, runs = models.load(flags["model"]), (flags["repeats"],) if flags["repeats"] > 1 else ()
         own = models.own_size(source, flags)

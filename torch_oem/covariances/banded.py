@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_oem import _linalg
+from torch_oem._autocast import without_autocast
 from torch_oem._checks import as_finite, require_memory
 from torch_oem._limits import as_count, count_runs
 from torch_oem._linalg import diagonal, identity, outer, whitener
@@ -66,6 +67,7 @@ class BandedCovariance(Covariance):
         return self._bands.square().sum(-1)
 
     @property
+    @without_autocast
     def matrix(self) -> Tensor:
         factor = _rows_of_factor(self._bands)[..., self.bandwidth :]
         return _linalg.symmetric(factor @ factor.mT)

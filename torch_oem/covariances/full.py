@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_oem import _linalg
+from torch_oem._autocast import without_autocast
 from torch_oem._checks import require_memory
 from torch_oem._sparse import Operator
 from torch_oem.covariances.base import Covariance, Pattern
@@ -30,6 +31,7 @@ class FullCovariance(Covariance):
         return self.raw.tril() * torch.where(_linalg.diagonal(self.raw) < 0, -1, 1).unsqueeze(-2)
 
     @property
+    @without_autocast
     def matrix(self) -> Tensor:
         factor = self.raw.tril()
         return _linalg.symmetric(factor @ factor.mT)

@@ -71,7 +71,9 @@ def gather_records(tree: Tree, axis: int, *key: int | str) -> Tree:
 
 
 def _all_gather(own: Tensor) -> list[Tensor]:
-    sent = own.cuda() if dist.get_backend() == "nccl" else own.cpu()
+    # The back end's name does not tell: a group that was made without one is "undefined", and on CUDA has NCCL alone.
+    devices = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    sent = own.to("cpu" if "cpu" in devices else devices[0])
     parts = [torch.empty_like(sent) for _ in range(dist.get_world_size())]
     try:
         dist.all_gather(parts, sent)

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_oem._autocast import without_autocast
 from torch_oem._checks import require_memory
+from torch_oem._limits import as_count
 from torch_oem._linalg import is_readable
 from torch_oem._status import FilterWarning
 from torch_oem.data.state import Cycle
@@ -43,8 +45,8 @@ class ImportanceSampler(EStep):
                 f"importance sampling needs members, which a {type(filter).__name__} does not have. "
                 "Use the enkf filter or the lagged E-step"
             )
-        if draws is not None and (integrate_noise or not hasattr(draws, "__index__") or draws < 1):
-            raise ValueError(f"draws is a whole number of at least 1, without integrate_noise, not {draws!r}")
+        if draws is not None and as_count(draws, "draws") and integrate_noise:
+            raise ValueError("draws would be ignored with integrate_noise, which draws nothing")
         model, self.integrate_noise = filter.model, integrate_noise
         self.draws = 1 if integrate_noise else int(draws or (20 if model.size < 40 else 100))
         self.observation_noise = getattr(filter, "observation_noise", None)
@@ -66,6 +68,7 @@ class ImportanceSampler(EStep):
         self.log_size: Tensor | float = 0.0  # the running mean of the logarithm of the effective sample size
 
     @torch.no_grad()
+    @without_autocast
     def __call__(self, cycle: Cycle) -> list[Statistic]:
         cycle = cycle.detach()
         Q, R = self._integrated(cycle) if self.integrate_noise else self._sampled(cycle)

@@ -3,6 +3,9 @@
 import warnings
 from typing import Any
 
+from torch_oem._autocast import without_autocast
+from torch_oem._checks import require_memory
+from torch_oem._limits import as_count
 from torch_oem._migrations import e_step_state
 from torch_oem._status import FilterWarning
 from torch_oem.data.state import Cycle, Linearization
@@ -25,9 +28,8 @@ class LaggedSmoother(EStep):
     is_lagged = True
 
     def __init__(self, filter: Filter, lag: int | None = None) -> None:
-        if lag is not None and not (hasattr(lag, "__index__") and lag >= 0):
-            raise ValueError(f"lag must be a whole number of cycles, 0 or more, not {lag!r}")
-        self._lagged = Lagged(filter, None if lag is None else int(lag), keeps_cycles=True)
+        lag = None if lag is None else as_count(lag, "lag", least=0)
+        self._lagged = Lagged(filter, lag, keeps_cycles=True)
         self._position = Position(lag=self._lagged.first_lag)
         super().__init__(filter)
         if not filter.linearizes:
@@ -35,6 +37,8 @@ class LaggedSmoother(EStep):
                 f"the lagged E-step needs a dense Gaussian filter, which a {type(filter).__name__} is not. "
                 "Particle filters take importance sampling"
             )
+        numbers = 20 * (lag or 0) * max(filter.model.size, filter.model.R.size) ** 2 * filter.model.batch_shape.numel()
+        require_memory(numbers, f"A lag of {lag} cycles", "Use a shorter one, or leave it out.")
         if isinstance(filter, EnsembleKalmanFilter):
             message = (
                 "With the enkf filter, Q also absorbs the ensemble's sampling error, and reads high: by a quarter "
@@ -50,6 +54,7 @@ class LaggedSmoother(EStep):
     def reset(self) -> None:
         self._window, self._position = self._lagged.init(), self._position._replace(done=0, pending=0)
 
+    @without_autocast
     def __call__(self, cycle: Cycle) -> list[Statistic]:
         lagged, before = self._lagged, self._position
         if not lagged.has_room(self._window, before):
@@ -59,6 +64,7 @@ class LaggedSmoother(EStep):
         self._position = lagged.after(self._window, before, counts, self._memory)
         return statistics
 
+    @without_autocast
     def flush(self) -> list[Statistic]:
         return self._lagged.flush(self._window, self._position)
 

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from torch_oem._autocast import without_autocast
+from torch_oem._checks import require_memory
+from torch_oem._limits import as_count
 from torch_oem._linalg import centred, diagonal
 from torch_oem._sparse import Operator, Sparse, points_first
 from torch_oem.data.state import Cycle
@@ -31,15 +34,16 @@ class LocalSmoother(EStep):
     filter: LocalFilter
 
     def __init__(self, filter: Filter, lag: int | None = None) -> None:
-        if lag is not None and not (hasattr(lag, "__index__") and lag >= 0):
-            raise ValueError(f"lag must be a whole number of cycles, 0 or more, not {lag!r}")
+        lag = None if lag is None else as_count(lag, "lag", least=0)
         super().__init__(filter)
         usual = USUAL_LAG if filter.model.R.size >= filter.model.size else LAG_IF_PARTLY_OBSERVED
-        self.lag = usual if lag is None else int(lag)
+        self.lag = usual if lag is None else lag
         if not isinstance(filter, LocalFilter):
             raise ValueError(f"the local E-step needs a LocalFilter, which a {type(filter).__name__} is not")
         if filter.members < FEWEST_MEMBERS:
             raise ValueError(f"the local E-step needs at least {FEWEST_MEMBERS} members, not {filter.members}")
+        numbers = 4 * self.lag * filter.members * filter.model.size * filter.model.batch_shape.numel()
+        require_memory(numbers, f"A lag of {self.lag} cycles", "Use a shorter one, or fewer members.")
         points = filter.taper.points
         count = min(PREDICTORS if points.axes == 1 else PREDICTORS_ON_PLANE, filter.members // 2)
         self.tangent = LocalTangent(points.nearest(count)[1])
@@ -47,6 +51,7 @@ class LocalSmoother(EStep):
     def reset(self) -> None:
         self.cycles: list[Cycle] = []
 
+    @without_autocast
     def __call__(self, cycle: Cycle) -> list[Statistic]:
         self.cycles = [*self.cycles, cycle.detach() if torch.is_grad_enabled() else cycle]
         if len(self.cycles) <= self.lag:
@@ -56,6 +61,7 @@ class LocalSmoother(EStep):
         return statistics
 
     @torch.no_grad()
+    @without_autocast
     def flush(self) -> list[Statistic]:
         model, statistics, later = self.filter.model, [], None
         self.tangent.to(model.prior_mean.device)  # an E-step is no module, so it did not follow the filter there

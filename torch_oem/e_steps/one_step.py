@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_oem._autocast import without_autocast
 from torch_oem._linalg import regress
 from torch_oem.data.state import Cycle
 from torch_oem.e_steps.base import EStep
@@ -35,6 +36,7 @@ class OneStepSmoother(EStep):
         return ByCalls(self, has_fixed_shapes=type(self) is OneStepSmoother)
 
     @torch.no_grad()
+    @without_autocast
     def __call__(self, cycle: Cycle) -> list[Statistic]:
         cycle = cycle.detach()
         assert cycle.analysis.members is not None

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_oem._checks import as_finite, as_numbers, joint_batch
+from torch_oem._autocast import without_autocast
+from torch_oem._checks import as_finite, as_numbers, joint_batch, require_memory
+from torch_oem._limits import as_count, count_runs
 from torch_oem._linalg import not_finite, on_host
 from torch_oem._status import Status
 from torch_oem.data.state import Cycle, Forecast, State
@@ -40,11 +42,15 @@ class Filter(nn.Module):
             raise ValueError(f"outliers is a number of standard deviations, such as 4, not {outliers}")
         self.model, self.outliers = model, outliers
 
+    @without_autocast
     def initial_state(self, seed: int | torch.Generator = 0, batch_shape: Sequence[int] = ()) -> State:
         """Return the prior, one step before the first row. The seed decides every later draw."""
         if isinstance(seed, torch.Generator):
             seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
         runs = joint_batch(model=self.model.batch_shape, batch_shape=batch_shape)
+        self.model._require_precision()
+        numbers = 10 * count_runs(runs) * (self.members or 1) * max(self.model.size, self.model.R.size)
+        require_memory(numbers, f"A state of {self.members or 1:,} members in {runs.numel():,} runs", "Use fewer.")
         state = self._start(State(mean=self.model.prior_mean.expand(*runs, -1).clone(), seed=int(seed)))
         if self.outliers is None:
             return state
@@ -58,10 +64,12 @@ class Filter(nn.Module):
             state = state.map(lambda tensor: tensor.expand(*new_runs, *tensor.shape))
         return self.analyse(self.forecast(state, dt, **inputs), y)
 
+    @without_autocast
     def forecast(
         self, state: State, dt: StepLength = None, *, propagated: Tensor | None = None, **inputs: Any
     ) -> Forecast:
         """Move a state on by `dt` usual steps. If the dynamics ran elsewhere, pass their output as `propagated`."""
+        self.model._refuse_unused(inputs)
         start = state.mean.unsqueeze(-2) if state.members is None else state.members
         if dt is not None and not isinstance(dt, float | int):
             dt = as_numbers(dt, "dt").to(state.mean)
@@ -85,6 +93,7 @@ class Filter(nn.Module):
             )
         )
 
+    @without_autocast
     def analyse(self, forecast: Forecast, y: Any) -> Cycle:
         """Correct a forecast with its observation."""
         y = self._checked(y, forecast)
@@ -142,9 +151,7 @@ class EnsembleFilter(Filter):
 
     def __init__(self, model: StateSpaceModel, members: int = 50, *, outliers: float | None = None) -> None:
         super().__init__(model, outliers=outliers)
-        if not hasattr(members, "__index__") or members < 2:
-            raise ValueError(f"members must be a whole number of at least 2, not {members!r}")
-        self.members = int(members)
+        self.members = as_count(members, "members", least=2)
 
     def state_from(self, members: Any, seed: int = 0) -> State:
         """Return a first state with the given members, of shape (..., m, n), in place of the prior's."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torch_oem._autocast import without_autocast
 from torch_oem._linalg import apply, identity, inverse, outer, symmetric
 from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.filters.base import Filter
@@ -25,6 +26,7 @@ class KalmanFilter(Filter):
             )
         require_dense_memory(model)
 
+    @without_autocast
     def smooth(self, cycles: Sequence[Cycle]) -> list[State]:
         """Return the state at each of these consecutive cycles, given the observations of all of them."""
         states = [cycle.analysis for cycle in cycles[-1:]]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_oem._limits import as_count
 from torch_oem._linalg import diagonal, identity, is_readable, outer
 from torch_oem._status import FilterWarning, Status
 from torch_oem.data.state import Cycle, Forecast
@@ -46,6 +47,7 @@ class LocalFilter(EnsembleFilter):
         self, model: StateSpaceModel, members: int = 40, *, outliers: float | None = None, taper: Taper | None = None
     ) -> None:
         super().__init__(model, members, outliers=outliers)
+        as_count(members, "members", limit="local members")
         if self.members < FEWEST_MEMBERS:
             raise ValueError(f"the local filter needs at least {FEWEST_MEMBERS} members, not {members}")
         self.taper = Taper(tuple(getattr(model.dynamics, "grid", [model.size]))) if taper is None else taper

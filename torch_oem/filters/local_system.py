@@ -120,7 +120,7 @@ def _tangents(model: StateSpaceModel, forecast: Forecast, shape: torch.Size) -> 
             return u.new_zeros(*shape[:-2], model.size, shape[-2]).index_add_(-2, indices, u.mT).mT
 
         return lambda x: x.mT.index_select(-2, indices).mT, scatter
-    with torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad():
         x = forecast.mean.detach().unsqueeze(-2).expand(shape).clone().requires_grad_()
         y = model.observe(x, **forecast.inputs)
         if not y.requires_grad:

@@ -72,7 +72,7 @@ class ObservationDensity:
     def _distribution(self, predicted: Tensor) -> Distribution:
         assert self.noise is not None
         try:
-            distribution = self.noise(predicted)
+            distribution = self.noise(predicted.clone())
         except ValueError as error:
             cause = f"observation_noise refused a particle's prediction: {str(error).splitlines()[0]}"
             raise FilterError(f"cycle {self.cycle} failed: {cause}", self.cycle) from error

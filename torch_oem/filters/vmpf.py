@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_oem._checks import require_memory
+from torch_oem._limits import as_count
 from torch_oem._linalg import on_host, whitener
 from torch_oem.data.state import Cycle, Forecast
 from torch_oem.filters.gaussian import linear_observation
@@ -49,7 +50,7 @@ class VariationalMappingFilter(ParticleFilter):
         self.bandwidth = model.size if bandwidth is None else bandwidth
         if not (self.bandwidth > 0 and rate > 0 and tolerance >= 0 and iterations >= 1):
             raise ValueError("bandwidth, rate and iterations must be positive, and tolerance must not be negative")
-        self.rate, self.tolerance, self.iterations = rate, tolerance, iterations
+        self.rate, self.tolerance, self.iterations = rate, tolerance, as_count(iterations, "iterations")
         require_definite(model.Q, "Q", "the vmpf filter", "Give Q positive variances, or use the bootstrap filter")
         require_memory(
             4 * self.members**2 * model.batch_shape.numel(),
@@ -61,6 +62,9 @@ class VariationalMappingFilter(ParticleFilter):
         return with_sampled_noise(self.model, forecast, forecast.propagated)
 
     def _analyse(self, forecast: Forecast, y: Tensor, observed: Tensor) -> Cycle:
+        if torch.is_inference_mode_enabled():  # the flow takes gradients of its own, which that mode forbids
+            with torch.inference_mode(False), torch.no_grad():
+                return self._analyse(forecast, y.clone(), observed.clone())
         model, start, likelihood = self.model, forecast.members, self._likelihood(forecast, y, observed)
         assert start is not None
         factor = model.noise_scale(forecast.dt).unsqueeze(-1) * model_noise(model, forecast).cholesky

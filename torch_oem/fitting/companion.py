@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oem._autocast import without_autocast
 from torch_oem._checks import as_finite, require_memory
 from torch_oem._linalg import centred, cholesky, regress, sample_covariance, whitener
 from torch_oem._migrations import without_class_names
@@ -44,6 +45,7 @@ class Companion:
         self._schedule = PowerDecay(self._em)
 
     @torch.no_grad()
+    @without_autocast
     def update(self, analysis: Any, forecast: Any, y: Any, dt: float | None = None, **inputs: Any) -> float:
         """Take one cycle, and return its log-likelihood. The arrays are copied.
 
@@ -79,6 +81,7 @@ class Companion:
         return _dense(self.model.R)
 
     @torch.no_grad()
+    @without_autocast
     def noise(self, dt: float | None = None) -> np.ndarray:
         """Return new model noise for each member, of shape (members, n), without forming the matrix Q."""
         if dt is not None and not 0 < dt < float("inf"):

@@ -16,14 +16,10 @@ from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
 
 
-def opening_length(y: Tensor) -> int | None:
-    """Return how many first rows the guesses are taken from, or None if later rows could still change them."""
-    values, is_final = scales.opening(y)
-    return len(values) if is_final else None
-
-
 @torch.no_grad()
-def guess_from_data(model: StateSpaceModel, rows: Rows, outliers: float | None = None) -> dict[str, Tensor]:
+def guess_from_data(
+    model: StateSpaceModel, rows: Rows, outliers: float | None = None, finds_bias: bool = False
+) -> dict[str, Tensor]:
     """Fill in what the model was not given, and return the data's own scale for the variances of Q and R."""
     _keep_loaded_values(model)
     y = scales.opening(rows.y)[0].double().contiguous()
@@ -36,7 +32,11 @@ def guess_from_data(model: StateSpaceModel, rows: Rows, outliers: float | None =
         # Under a vague prior the filter would believe a spike in the first row, and doubt the good values after it.
         is_kept = (found.first == raw) | model.has_prior_mean
         found = found._replace(spread=found.spread.where(is_kept, found.spread.minimum(3 * found.change)))
-    found = scales.without_dynamics(model, replace(rows[: len(y)], y=y), found)
+    rows = replace(rows[: len(y)], y=y)
+    # One pass would take too long to move a bias that far, and until then would take it for noise.
+    if finds_bias and model.bias is None and (drift := scales.plain_drift(model, rows)) is not None:
+        model.add_bias(pool(drift, model.Q.batch_shape, 1))
+    found = scales.without_dynamics(model, rows, found)
     model._require_precision(y.nan_to_num().abs().amax(0), found.change)
     # Members drawn from a diffuse prior would blow up a nonlinear model.
     first, spread, change = scales.completed(found, diffuse=model._moves_linearly)

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from torch_oem._tuning import RELATIVE_FLOOR
+from torch_oem._user_code import with_own_weights
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.tree import pack, unpack
 from torch_oem.e_steps import EStep, LaggedSmoother
 from torch_oem.engines.choice import EngineChoice
-from torch_oem.fitting import standard_errors
+from torch_oem.fitting import scales, standard_errors
+from torch_oem.fitting.curvature import require_usable_observation
 from torch_oem.fitting.estimate import Estimate, Event
-from torch_oem.fitting.first_guess import guess_from_data, opening_length, require_separate_members, start_low
+from torch_oem.fitting.first_guess import guess_from_data, require_separate_members, start_low
 from torch_oem.fitting.gathering import Pass
 from torch_oem.fitting.options import FitOptions
 from torch_oem.fitting.procedures import Procedure, procedure_for
@@ -54,7 +56,7 @@ class Estimation:
         self.engines = EngineChoice(plan.options.engine, plan.options.compile)
         self.cycles = 0
         self.held: list[Rows] = []  # every row so far, for as long as they may be needed again
-        self.guessed_from, self.guess_is_final = 0, False
+        self.guessed_from, self.examined, self.guess_is_final = 0, 0, False  # the first two count rows
         self.start_up_seconds = 0.0
 
     @property
@@ -68,11 +70,13 @@ class Estimation:
 
     def take(self, rows: Rows) -> Iterator[Event]:
         """Run the online pass over the next rows."""
-        if not self.guess_is_final:
+        total = self.cycles + len(rows)
+        # A long wait for a flat or empty column must not cost a look at every row for each new one.
+        if not self.guess_is_final and (total <= scales.usual_rows(rows.y) or total >= 2 * self.examined):
             opening = Rows.join([*self.held, rows])
-            self.held = [opening[: self.cycles]]
-            self.guess_is_final = opening_length(opening.y) is not None
-            if self.guess_is_final or len(opening) >= 2 * self.guessed_from:
+            self.held, self.examined = [opening[: self.cycles]], total
+            values, self.guess_is_final = scales.opening(opening.y)
+            if len(values) != self.guessed_from and (self.guess_is_final or total >= 2 * self.guessed_from):
                 yield from self._start_again(opening)
         for chunk, trace in self.online.run(rows) if self.procedure.runs_online else [(rows, None)]:
             self.cycles += len(chunk)
@@ -85,8 +89,10 @@ class Estimation:
         """At the end of a short record, make sure that the first guesses drew on all of it."""
         if not self.cycles:
             raise ValueError("there are no rows to fit")
-        if not self.guess_is_final and self.guessed_from != self.cycles:
-            yield from self._start_again(Rows.join(self.held))
+        if not self.guess_is_final:
+            opening = Rows.join(self.held)
+            if len(scales.opening(opening.y)[0]) != self.guessed_from:
+                yield from self._start_again(opening)
 
     def finish(self) -> Iterator[Event]:
         """Complete the method, and set `estimate`. No more rows can be taken after it."""
@@ -107,8 +113,10 @@ class Estimation:
         for name in names:
             getattr(self.model, name).has_value = True
         assert last.summary is not None
+        if names:
+            self._require_sound(last)
         self.estimate = Estimate(
-            model=self.model,
+            model=with_own_weights(self.model),  # or a later fit that learns would change this one's result
             procedure=procedure.name,
             converged=procedure.converged,
             floors=self.floors,
@@ -120,6 +128,18 @@ class Estimation:
             e_step=type(e_step) if e_step else EStep,
             members=loop.step.filter.members,
         )
+
+    def _require_sound(self, last: Pass) -> None:
+        """Refuse estimates that are due to rounding, or to an observation operator that the filter cannot use."""
+        assert last.summary is not None
+        summary, filter, members = last.summary, last.loop.step.filter, last.loop.state.members
+        if self.model.prior_mean.dtype != torch.float64:  # the values may have grown since the opening rows
+            misses = summary.last_trace.innovation.square().nanmean(0).where(~summary.is_constant, torch.nan)
+            self.model._require_precision(
+                summary.last_rows.y.nan_to_num().abs().amax(0), misses.where(misses > 0, torch.nan)
+            )
+        if members is not None and (filter.linearizes or filter.is_local):
+            require_usable_observation(self.model, summary.last_trace, members, self.first_row.arguments(0)[2])
 
     def state_dict(self) -> dict[str, Any]:
         # A slice would be stored with the whole tensor that it is cut from.
@@ -144,16 +164,16 @@ class Estimation:
 
     def _begin(self, opening: Rows) -> None:
         plan, options, model = self.plan, self.options, self.original._with_own_covariances()
-        scales = guess_from_data(model, opening, options.outliers)
+        noise = guess_from_data(model, opening, options.outliers, options.bias)
         started = time.perf_counter()
         # Single precision cannot resolve as small a share of the data's scale.
         share = max(RELATIVE_FLOOR, 1e4 * torch.finfo(opening.y.dtype).eps ** 2)
-        self.floors = {name: share * scales[name] for name in options.names}
+        self.floors = {name: share * noise[name] for name in options.names}
         step = options.step(model, self.floors)
         if step.e_step and step.e_step.is_lagged and options.method != "batch" and "Q" in options.names:
-            start_low(model.Q, scales["Q"])
+            start_low(model.Q, noise["Q"])
         loop = plan.build_loop(step, options.seed, opening.y.shape[1:-1], self.engines)
-        self.first_row, self.guessed_from = opening[:1].map(Tensor.clone), len(opening)
+        self.first_row, self.guessed_from = opening[:1].map(Tensor.clone), len(scales.opening(opening.y)[0])
         self.procedure = procedure_for(loop, options, plan.learned, plan.trains)
         has_errors = loop.step.m_step and not options.track and self.procedure.may_end_online
         self.online = Pass(loop, options.names if has_errors else [])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_oem import filters
 from torch_oem._catalog import E_STEPS, ENGINES, ESTIMATES, FILTERS, METHODS
+from torch_oem._limits import as_count
 from torch_oem.e_steps import EStep, ImportanceSampler, OneStepSmoother, smoother_for
 from torch_oem.filters import Filter, KalmanFilter
 from torch_oem.filters.local import FEWEST_MEMBERS
@@ -42,8 +43,13 @@ class FitOptions:
         _require("engine", self.engine, ENGINES)
         if self.compile and self.engine in ("numba", "eager"):
             raise ValueError(f"compile belongs to the graph engine, not to '{self.engine}'")
-        if self.iterations is not None and (self.method != "batch" or self.iterations < 1):
+        for name, least in {"members": 2, "lag": 0, "iterations": 1}.items():
+            if getattr(self, name) is not None:
+                as_count(getattr(self, name), name, least=least)
+        if self.iterations is not None and self.method != "batch":
             raise ValueError("iterations is a positive count, and belongs to the method batch")
+        if self.members is not None and self.filter == "kalman":
+            raise ValueError("the Kalman filter has no members; leave members out, or choose an ensemble filter")
         if not callable(self.filter) or isinstance(self.filter, Filter):
             _require("filter", self.filter, ("auto", *FILTERS))
         if not callable(self.e_step) or isinstance(self.e_step, EStep):

@@ -1,6 +1,7 @@
 """The scale of each column, from the opening rows. A change of unit or origin changes it in step, and nothing else."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,8 @@ LONGEST_WAIT = 1e7
 DIFFUSE = 1e10
 # Where the dynamics leave less than this share of a column's changes unexplained, the rest is the noise's scale.
 EXPLAINED, TRIAL_ROWS, LARGEST_INVERTED = 1e-4, 24, 200
+# A drift of so many median deviations of the misses is no chance.
+PLAIN = 5
 
 
 class Scales(NamedTuple):
@@ -27,20 +30,24 @@ class Scales(NamedTuple):
     change: Tensor  # the Q = R that would explain its changes
 
 
+def usual_rows(y: Tensor) -> int:
+    """Return how many rows like these the opening has at most, unless it waits for a column."""
+    return max(8, min(MOST_ROWS, int(MOST_NUMBERS // y.shape[1:].numel())))
+
+
 def opening(y: Tensor) -> tuple[Tensor, bool]:
     """Return the rows that the scales are taken from, with NaN for values that do not count, and if they are final.
 
     Each column counts from its first change, until all have 200 values or there are 5,000 rows. One that has not
     changed by then gets 200 values of its own from wherever it starts.
     """
-    width = y[0].numel()
-    most = max(8, min(MOST_ROWS, int(MOST_NUMBERS // width)))
+    most = usual_rows(y)
     counted, counts = _counted(y[:most])
     length = min(int((counts.flatten(1).amin(1) < ENOUGH_VALUES).sum()) + 1, most)
     is_late = counts[-1] < 2
     if length > len(y) or not is_late.any():
         return y[:length].where(counted[:length], torch.nan), length <= len(y)
-    longest = max(most, int(LONGEST_WAIT // width))
+    longest = max(most, int(LONGEST_WAIT // y[0].numel()))
     counted, counts = _counted(y[:longest])
     counted[length:] &= is_late & (counts[length:] <= ENOUGH_VALUES)
     end = max(length, int(counted.flatten(1).any(1).cumsum(0).argmax()) + 1)
@@ -98,10 +105,10 @@ def without_dynamics(model: StateSpaceModel, rows: Rows, scales: Scales) -> Scal
     y, change = rows.y, scales.change
     if model.size > model.R.size:
         rest = _bends(rows)
-    elif model._observes_linearly and (type(model.observation) is nn.Identity or model.R.size <= LARGEST_INVERTED):
-        rest = _misses(model, rows[:TRIAL_ROWS], change)
+    elif _shows_the_state(model):
+        rest = _usual_miss(model, rows[:TRIAL_ROWS], change)
         if len(y) > TRIAL_ROWS and (rest.isnan() & change.isfinite()).any():
-            rest = rest.fmin(_misses(model, rows[-TRIAL_ROWS:], change))
+            rest = rest.fmin(_usual_miss(model, rows[-TRIAL_ROWS:], change))
     else:
         return scales
     # Data that follow the model to the last digit have no noise to take a scale from.
@@ -124,22 +131,47 @@ def _bends(rows: Rows) -> Tensor:
     return squares.nanmean(0).where(squares.isfinite().sum(0) > 4, torch.nan) / 6
 
 
-def _misses(model: StateSpaceModel, rows: Rows, change: Tensor) -> Tensor:
-    """Return about a third of the mean square by which each value is missed by a forecast from the values before."""
+def plain_drift(model: StateSpaceModel, rows: Rows) -> Tensor | None:
+    """Return the amount, of shape (..., n), by which the model misses each step, where that is far above the noise."""
+    if model.size > model.R.size or not _shows_the_state(model) or len(rows) < 8:
+        return None
+    steps = torch.stack([step for _, step in _forecasts(model, rows[:TRIAL_ROWS])])
+    steps = steps.where(steps != 0, torch.nan)
+    drift = steps.nanmedian(0).values
+    is_plain = (drift.abs() > PLAIN * (steps - drift).abs().nanmedian(0).values) & (steps.isfinite().sum(0) > 6)
+    return drift.where(is_plain, 0)
+
+
+def _shows_the_state(model: StateSpaceModel) -> bool:
+    return model._observes_linearly and (type(model.observation) is nn.Identity or model.R.size <= LARGEST_INVERTED)
+
+
+def _usual_miss(model: StateSpaceModel, rows: Rows, change: Tensor) -> Tensor:
+    """Return a third of the mean square by which the forecasts miss, or infinity once it is plain that they do."""
+    squares = [torch.full_like(change, torch.nan)]
+    for miss, _ in _forecasts(model, rows):
+        squares += miss.square().reshape(-1, *change.shape)
+        if len(squares) == 4 and (torch.stack(squares[1:]) > 100 * EXPLAINED * change).all():
+            return torch.full_like(change, torch.inf)
+    each = torch.stack(squares)
+    # The median of a squared normal number is 0.455 of its mean.
+    return each.nanmedian(0).values.where(each.isfinite().sum(0) > 2, torch.nan) / (3 * 0.455)
+
+
+def _forecasts(model: StateSpaceModel, rows: Rows) -> Iterator[tuple[Tensor, Tensor]]:
+    """Forecast each row from the one before, and yield the miss (..., p) and the state's correction (..., n)."""
     runs = max(model.batch_shape, rows.y.shape[1:-1], key=len)
-    y, like = rows.across(runs), model.prior_mean
-    state, squares = like.new_zeros(*runs, 1, model.size), [torch.full_like(y[0], torch.nan)]
+    y, state = rows.across(runs), model.prior_mean.new_zeros(*runs, 1, model.size)
     for k, row in enumerate([_first(y), *y[1:]]):
         _, dt, inputs = rows.arguments(k)
         state = model.propagate(state, dt, **inputs) if k else state
-        miss = row.unsqueeze(-2) - model.observe(state, **inputs)
-        squares += [miss.squeeze(-2).square()] * (k > 0)
-        if not state.isfinite().all() or (k == 3 and torch.stack(squares[1:]).gt(100 * EXPLAINED * change).all()):
-            return torch.full_like(change, torch.inf)
+        miss = row - model.observe(state, **inputs).squeeze(-2)
+        step = miss.nan_to_num(0, 0, 0)
         if type(model.observation) is not nn.Identity:
-            H, _ = model._coefficients(lambda x: model.observe(x, **inputs), runs)  # noqa: B023
-            miss = apply(torch.linalg.pinv(H * row.isfinite()[..., None]).double(), miss[..., 0, :].nan_to_num())
-        state = state + miss.nan_to_num().reshape(state.shape).to(like)
-    each = torch.stack(squares).reshape(-1, *change.shape)
-    # The median of a squared normal number is 0.455 of its mean.
-    return each.nanmedian(0).values.where(each.isfinite().sum(0) > 2, torch.nan) / (3 * 0.455)
+            H, _ = model._coefficients(functools.partial(model.observe, **inputs), runs)
+            step = apply(torch.linalg.pinv(H * row.isfinite()[..., None]).double(), step)
+        if k:
+            yield miss, step
+        state = state + step.unsqueeze(-2).to(state)
+        if not state.isfinite().all():
+            return

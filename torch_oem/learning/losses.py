@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_oem._autocast import without_autocast
 from torch_oem._linalg import apply, centred, cholesky, inverse, outer, regress, sample_covariance
 from torch_oem.covariances import Covariance
 from torch_oem.data.state import Cycle, Linearization, State
@@ -16,6 +17,7 @@ from torch_oem.filters import Filter
 from torch_oem.model import StateSpaceModel
 
 
+@without_autocast
 def dynamics_loss(model: StateSpaceModel, statistics: Iterable[Statistic]) -> Tensor:
     """Return a loss for the parameters of the dynamics, the observation operator and a conditional Q.
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_oem._autocast import without_autocast
 from torch_oem._tuning import RELATIVE_FLOOR
 from torch_oem.covariances import Covariance
 from torch_oem.data.tree import cast
@@ -46,6 +47,7 @@ class OnlineEM(torch.optim.Optimizer):
             }
 
     @torch.no_grad()
+    @without_autocast
     def step(self, statistics: Iterable[Statistic]) -> None:  # type: ignore[override]
         """Update the covariances with each statistic in turn."""
         _check_step_size(lr := self.param_groups[0]["lr"])
@@ -70,6 +72,7 @@ class OnlineEM(torch.optim.Optimizer):
             self.bias.copy_(after.bias)  # type: ignore[arg-type]
 
     @torch.no_grad()
+    @without_autocast
     def average(self, covariance: Covariance) -> Covariance:
         """Return the answer: a copy that holds a weighted mean of the estimates. Tracked variances are the latest."""
         moving, answer = self._moving(covariance), copy.deepcopy(covariance)
