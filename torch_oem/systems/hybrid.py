@@ -147,8 +147,8 @@ def _output_layer(module: nn.Module, size: int | None) -> list[str]:
         with undoing(module):
             x = torch.linspace(-1, 2, 2 * (size or layers[0][1].weight.shape[1])).reshape(2, -1)
             return [] if Caller(module).with_weights(zeros, x, {}).any() else list(zeros)
-    except Exception:  # such as a module that needs inputs, for which two calls will do
-        return []
+    except Exception:  # it needs inputs, or another size
+        return list(zeros) if type(module) is nn.Sequential and module[-1] is layers[-1][1] else []
 
 
 def _take_saved_shapes(hybrid: Hybrid, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
