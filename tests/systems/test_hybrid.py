@@ -108,3 +108,22 @@ def test_mistakes_are_named():
         Hybrid(torch.sin, network(), inside=True)
     with pytest.raises(ValueError, match=r"\(3, 4\) into shape \(3, 1\)"):
         Hybrid(physics(), nn.Linear(4, 1))(X)
+
+
+def test_a_checkpoint_with_float64_weights_resumes_into_a_new_float32_module(tmp_path, blank_report, monkeypatch):
+    """Version 0.1.0 cast every module."""
+    monkeypatch.setattr("torch_oem.fitting.scales.ENOUGH_VALUES", 10)
+    y = oem.StateSpaceModel(physics(), 0.3, 0.5).simulate(45)[1]
+
+    def fit(module, rows, **options):
+        hybrid = Hybrid(physics(), module)
+        hybrid.calibrate(y, 0.3)
+        model, optimizer = oem.StateSpaceModel(hybrid, 0.3, 0.5), torch.optim.Adam(module.parameters(), lr=0.1)
+        return oem.fit(model, y[:rows], method="online", members=6, optimizer=optimizer, **options).model.dynamics
+
+    fit(network().double(), 30, out=tmp_path)
+    other = network()
+    nn.init.ones_(other[-1].weight)
+    resumed, whole = fit(other, 45, out=tmp_path, resume=True), fit(network().double(), 45)
+    torch.testing.assert_close(resumed.correction(X), whole.correction(X), atol=1e-5, rtol=0)
+    assert whole.correction(X).abs().max() > 0.01

@@ -206,7 +206,9 @@ class LearningLoop(Loop):
         progress.averaged += 1
         now = [parameter.detach().clone() for parameter in self.training.parameters]
         weight = 3 / (progress.averaged + 2)
-        progress.averages = [old.lerp(new, weight) for old, new in zip(progress.averages or now, now, strict=True)]
+        progress.averages = [
+            old.to(new).lerp(new, weight) for old, new in zip(progress.averages or now, now, strict=True)
+        ]
 
     def _check_gradients(self, cycle: int) -> None:
         gradients = [parameter.grad for parameter in self.training.parameters if parameter.grad is not None]
