@@ -246,3 +246,12 @@ def test_an_input_that_nothing_takes_is_refused(dynamics):
 def test_an_option_that_would_be_ignored_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         oem.fit(model(), Y, **options)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")
+@pytest.mark.parametrize("convert", [torch.jit.script, nn.Module.half])
+def test_a_scripted_or_half_precision_module_filters_like_the_plain_one(convert):
+    layer = nn.Linear(2, 2)
+    layer.load_state_dict({"weight": double(A), "bias": torch.zeros(2)})
+    found, expected = (oem.fit(model(part), Y, estimate="none").last_state for part in (convert(layer), A))
+    assert_close(found, expected, atol=0.02, rtol=0)

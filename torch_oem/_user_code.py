@@ -185,7 +185,7 @@ def _first_weights(function: Any) -> tuple[nn.Module, str] | None:
     for path, tensor in chain(function.named_parameters(), function.named_buffers()):
         if tensor.is_floating_point() and (nn.parameter.is_lazy(tensor) or tensor.ndim):
             owner, _, name = path.rpartition(".")
-            return function.get_submodule(owner), name
+            return dict(function.named_modules())[owner], name
     return None
 
 

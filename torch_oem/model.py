@@ -25,9 +25,6 @@ from torch_oem.systems import RK4, Linear, Select, SparseLinear
 if TYPE_CHECKING:
     from torch_oem.kernels.forecast import Forecaster
 
-# The share of a noise's variance that rounding may add to it.
-LARGEST_ROUNDING = 0.02
-
 
 class StateSpaceModel(nn.Module):
     """xₖ = dynamics(xₖ₋₁) + N(0, Q), and yₖ = observation(xₖ) + N(0, R).
@@ -164,26 +161,9 @@ class StateSpaceModel(nn.Module):
             if not self._takes(name):
                 raise ValueError(f"no part of the model takes the input '{name}', so it would be ignored")
 
-    def _require_precision(self, magnitude: Tensor | None = None, noise: Tensor | None = None) -> None:
-        """Refuse half precision, or one too coarse for values of this magnitude with noise of this variance."""
-        if self.prior_mean.dtype not in (torch.float32, torch.float64):
-            raise ValueError(
-                f"a filter's algebra fails in {self.prior_mean.dtype}. Use model.float() or model.double()"
-            )
-        if magnitude is None or noise is None:
-            return
-        weights = (self.prior_mean, self._dynamics.weights, self._observation.weights)
-        coarsest = max((torch.finfo(item.dtype) for item in weights if item is not None), key=lambda info: info.eps)
-        # Rounding to a spacing of at most eps · magnitude adds a twelfth of its square to the variance.
-        is_blurred = (coarsest.eps * magnitude).square() / 12 > LARGEST_ROUNDING * noise
-        if is_blurred.any():
-            size, deviation = (float(part.expand_as(is_blurred)[is_blurred][0]) for part in (magnitude, noise.sqrt()))
-            raise ValueError(
-                f"{coarsest.dtype} cannot resolve noise of about {deviation:.2g} in values of {size:.3g}, so rounding "
-                "would pass for noise. Subtract an origin from the data"
-                + ", or call model.double() and give the data in float64"
-                * (coarsest.bits < 64)
-            )
+    def _refuse_half_precision(self) -> None:
+        if (dtype := self.prior_mean.dtype) not in (torch.float32, torch.float64):
+            raise ValueError(f"a filter's algebra fails in {dtype}. Use model.float() or model.double()")
 
     def _with_own_covariances(self) -> Self:
         """Return a copy whose Q, R, prior and bias can change alone. Everything that an optimizer trains is shared."""
@@ -246,7 +226,8 @@ class StateSpaceModel(nn.Module):
     def _coefficients(self, function: Callable[[Tensor], Tensor], batch_shape: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return the matrix and the offset of a linear function, such as `propagate` or `observe`."""
         # Far from the origin, subtracting the offset costs the matrix no digits. A power of two is exact.
-        reach = 2.0**30
+        parts = (self._dynamics.weights, self._observation.weights)
+        reach = 2.0 ** (5 if any(part is not None and part.dtype == torch.float16 for part in parts) else 30)
         points = torch.cat([identity(self.size, self.prior_mean), self.prior_mean.new_zeros(1, self.size)])
         values = function((reach * points).expand(*batch_shape, -1, -1))
         return (values[..., :-1, :] - values[..., -1:, :]).mT / reach, values[..., -1, :]
@@ -278,7 +259,7 @@ class StateSpaceModel(nn.Module):
         """
         start = None if start is None else as_vector(start, self.size, "start").to(self.prior_mean)
         cycles = as_count(cycles, "cycles")
-        self._require_precision()
+        self._refuse_half_precision()
         self._refuse_unused(inputs or {})
         series = {
             name: values if isinstance(values, Tensor) else as_numbers(values, name)

@@ -84,13 +84,27 @@ def test_an_opening_is_final_only_once_every_column_has_shown_its_scale(monkeypa
     assert scales.opening(y[:5500])[1]
 
 
-def test_too_few_digits_are_refused():
-    with pytest.raises(ValueError, match=r"float32 cannot resolve.*model\.double\(\)"):
-        oem.fit(walk().float(), WALK[:300, :1] + 5e7)
-    with pytest.raises(ValueError, match="float32 cannot resolve"):
-        oem.fit(walk(1, torch.nn.Linear(1, 1)), WALK[:300, :1] + 5e7)
-    with pytest.raises(ValueError, match="float64 cannot resolve"):
-        oem.fit(walk(), WALK[:300, :1] + 1e16)
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (walk().float(), WALK + 5e7),
+        (walk().float(), WALK + 1e11),
+        (walk(1, torch.nn.Linear(1, 1)), WALK + 5e7),
+        (walk(), (WALK + 5e7).float()),
+        (walk(), WALK + 1e16),
+    ],
+)
+def test_too_few_digits_are_refused(model, y):
+    with pytest.raises(ValueError, match=r"cannot resolve.*Subtract an origin"):
+        oem.fit(model, y[:300, :1])
+
+
+def test_large_counts_have_digits_enough():
+    counts = WALK[:300, :1].round()
+    assert_close(*(variances(oem.fit(walk(), counts + origin)) for origin in (1e7, 0)), rtol=1e-4, atol=0)
+
+
+def test_half_precision_is_refused():
     for use in (lambda model: oem.fit(model, WALK[:20, :1]), lambda model: model.simulate(3)):
         with pytest.raises(ValueError, match=r"float16\. Use model\.float\(\)"):
             use(walk().half())

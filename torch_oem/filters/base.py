@@ -48,7 +48,7 @@ class Filter(nn.Module):
         if isinstance(seed, torch.Generator):
             seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
         runs = joint_batch(model=self.model.batch_shape, batch_shape=batch_shape)
-        self.model._require_precision()
+        self.model._refuse_half_precision()
         numbers = 10 * count_runs(runs) * (self.members or 1) * max(self.model.size, self.model.R.size)
         require_memory(numbers, f"A state of {self.members or 1:,} members in {runs.numel():,} runs", "Use fewer.")
         state = self._start(State(mean=self.model.prior_mean.expand(*runs, -1).clone(), seed=int(seed)))

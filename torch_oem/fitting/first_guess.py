@@ -12,6 +12,7 @@ from torch_oem.data.series import Rows
 from torch_oem.data.state import State
 from torch_oem.filters.outliers import spikes
 from torch_oem.fitting import scales
+from torch_oem.fitting.precision import require_digits
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
 
@@ -21,6 +22,7 @@ def guess_from_data(
     model: StateSpaceModel, rows: Rows, outliers: float | None = None, finds_bias: bool = False
 ) -> dict[str, Tensor]:
     """Fill in what the model was not given, and return the data's own scale for the variances of Q and R."""
+    model._refuse_half_precision()
     _keep_loaded_values(model)
     y = scales.opening(rows.y)[0].double().contiguous()
     for k in {0, len(y) // 2, len(y) - 1} if rows.inputs else ():
@@ -37,7 +39,7 @@ def guess_from_data(
     if finds_bias and model.bias is None and (drift := scales.plain_drift(model, rows)) is not None:
         model.add_bias(pool(drift, model.Q.batch_shape, 1))
     found = scales.without_dynamics(model, rows, found)
-    model._require_precision(y.nan_to_num().abs().amax(0), found.change)
+    require_digits(model, y, found.change)
     # Members drawn from a diffuse prior would blow up a nonlinear model.
     first, spread, change = scales.completed(found, diffuse=model._moves_linearly)
     mean, spread, noise = _state_scales(model, rows, first, spread, change)

@@ -19,6 +19,7 @@ from torch_oem.fitting.estimate import Estimate, Event
 from torch_oem.fitting.first_guess import guess_from_data, require_separate_members, start_low
 from torch_oem.fitting.gathering import Pass
 from torch_oem.fitting.options import FitOptions
+from torch_oem.fitting.precision import require_digits_throughout
 from torch_oem.fitting.procedures import Procedure, procedure_for
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
@@ -133,11 +134,7 @@ class Estimation:
         """Refuse estimates that are due to rounding, or to an observation operator that the filter cannot use."""
         assert last.summary is not None
         summary, filter, members = last.summary, last.loop.step.filter, last.loop.state.members
-        if self.model.prior_mean.dtype != torch.float64:  # the values may have grown since the opening rows
-            misses = summary.last_trace.innovation.square().nanmean(0).where(~summary.is_constant, torch.nan)
-            self.model._require_precision(
-                summary.last_rows.y.nan_to_num().abs().amax(0), misses.where(misses > 0, torch.nan)
-            )
+        require_digits_throughout(self.model, summary)
         if members is not None and (filter.linearizes or filter.is_local):
             require_usable_observation(self.model, summary.last_trace, members, self.first_row.arguments(0)[2])
 
