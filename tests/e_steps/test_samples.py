@@ -85,7 +85,7 @@ def test_pairs_that_cannot_work_say_so_when_built():
             oem.OneStepSmoother(kind(model))
     with pytest.raises(ValueError, match="needs members"):
         oem.ImportanceSampler(oem.KalmanFilter(model))
-    with pytest.raises(ValueError, match="draws is a whole number"):
+    with pytest.raises(ValueError, match="draws must be a whole number"):
         oem.ImportanceSampler(oem.BootstrapFilter(model), draws=0)
     with pytest.raises(ValueError, match="positive definite R"):
         oem.ImportanceSampler(oem.EnsembleKalmanFilter(oem.StateSpaceModel(A, Q, 0.0)))
