@@ -87,7 +87,7 @@ def test_numpy_code_serves_the_kalman_and_local_filters_and_says_when_it_cannot(
     assert_close(*(filtered(model(part), oem.LocalFilter) for part in (linear, A)))
     for kind in (oem.LocalFilter, oem.VariationalMappingFilter):
         with pytest.raises(ValueError, match=r"written in NumPy.*needs its gradient"):
-            filtered(model(A, SAME_AS_IN_TORCH["arrays"]), kind)
+            filtered(model(A, SAME_AS_IN_TORCH["stacked arrays"]), kind)
 
 
 def test_a_mistake_in_torch_code_is_reported_as_it_is():

@@ -6,7 +6,7 @@ import random
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
+from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +61,8 @@ def _contents(item: Any) -> Iterable[Any]:
             return [item.cell_contents]
         case MethodType():
             return [item.__self__, item.__func__]
+        case BuiltinMethodType():
+            return [item.__self__]
         case functools.partial():
             return [item.func, item.args, item.keywords]
         case FunctionType() if _is_users(item):

@@ -46,7 +46,8 @@ def test_every_row_is_solved_with_its_own_dense_covariance(name, noise, either_p
     filter = oem.LocalFilter(oem.StateSpaceModel(None, Q, R, operator), M, taper=oem.Taper(GRID, 1.0))
     members, y, d = normal(2, M, N), normal(2, p, seed=1), normal(2, 1 + M, p, seed=2)
     y[0, 3] = NAN
-    cycle = filter(filter.state_from(members), y, None if dt == 1 else dt, sites=SITES)
+    inputs = {"sites": SITES} if filter.model.input_names else {}
+    cycle = filter(filter.state_from(members), y, None if dt == 1 else dt, **inputs)
     solved = filter._system(cycle.forecast).solve(d, cycle.observed, cycle.innovation_variance, 1e-12).x
     gathered = filter._system(cycle.forecast).gather(r := normal(2, 1 + M, N, seed=3))
     assert not solved[0, :, 3].any()
