@@ -1,5 +1,6 @@
 """Turn what users pass into tensors, or say by name what is wrong with it."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,17 +14,59 @@ from torch_oem._linalg import diagonal, on_host, symmetric
 ZERO_EIGENVALUE = 1e-10
 
 
-def as_numbers(value: Any, name: str) -> Tensor:
-    """Return a tensor as it is, and anything else as a new float64 tensor. Masked entries become NaN."""
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Return a tensor as it is, and anything else as a new tensor of float64, int64 or bool.
+
+    Whatever a library marks as missing, such as a masked entry, `None` or `pd.NA`, becomes NaN.
+    """
     if isinstance(value, Tensor) and not value.is_complex():
-        return value if value.is_floating_point() else value.double()
+        return value
     try:
-        if np.iscomplexobj(value):
-            raise ValueError("complex numbers are not supported")
-        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else value
-        return torch.from_numpy(np.array(array, dtype=float, order="C"))
+        array = _unmasked(value)
+        if array.dtype.kind in "cmM":
+            raise ValueError(f"it holds {array.dtype}")
+        dtype = {"i": np.int64, "u": np.int64, "b": np.bool_}.get(array.dtype.kind, np.float64)
+        return torch.from_numpy(np.array(array, dtype, order="C"))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def _unmasked(value: Any) -> np.ndarray:
+    if isinstance(value, list | tuple) and not _holds_plain_numbers(value):
+        return np.array([_unmasked(item) for item in value])
+    array = np.asanyarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+    if np.ma.is_masked(array):
+        array = np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
+    if array.dtype == object:
+        import pandas as pd
+
+        array = np.array(np.where(pd.isna(array), np.nan, array).tolist())
+    return np.asarray(array)
+
+
+def _holds_plain_numbers(items: Sequence[Any]) -> bool:
+    kinds = set(map(type, items))
+    if kinds and kinds <= {list, tuple}:
+        kinds = set(map(type, itertools.chain.from_iterable(items)))
+    return all(issubclass(kind, float | int | np.number) for kind in kinds)
+
+
+def as_numbers(value: Any, name: str) -> Tensor:
+    """Return `as_tensor`, with whole numbers as float64."""
+    tensor = as_tensor(value, name)
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def as_series(value: Any, name: str, rows: int | None = None, *, may_have_gaps: bool = False) -> Tensor:
+    """Return `as_tensor` of what has a finite entry for each row, such as an input."""
+    series = as_tensor(value, name).detach()
+    if not series.ndim or rows not in (None, len(series)):
+        count = "" if rows is None else f" of {rows} rows"
+        raise ValueError(f"{name} has shape {tuple(series.shape)}, but needs an entry for each{count or ' row'}")
+    if not may_have_gaps and on_host(series) and not series.isfinite().all():
+        row = int((~series.isfinite()).nonzero()[0, 0]) + 1
+        raise ValueError(f"{name} is missing or infinite in row {row}. Fill it in")
+    return series
 
 
 def as_finite(value: Any, name: str) -> Tensor:

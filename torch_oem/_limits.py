@@ -18,6 +18,10 @@ LARGEST = {
     "draws": 10**7,
     "runs": 10**7,
 }
+# Of the cycles with nothing observed that gaps and long steps are filled with.
+MOST_STEPS, MOST_ADDED_VALUES = 1_000_000, 100_000_000
+# Rows that are usually further apart than this many steps have no gaps to fill. The step is then only a unit of time.
+SPARSEST_GRID = 10
 
 
 def as_count(value: Any, name: str, *, least: int = 1, limit: str | None = None) -> int:

@@ -33,6 +33,7 @@ def checkpoint_from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
         description["model"] = "Linear"
     if estimation["summary"]:
         estimation["summary"]["last_trace"]["steps"] = None
+        estimation["summary"]["unscored"] = estimation["summary"]["history"]["unscored"] = None
     estimation["loop"] = _loop(estimation["loop"], description["option estimate"], description["option bias"])
     return contents | {"format": 2}
 

@@ -81,6 +81,16 @@ def encode_times(times: "pd.Index") -> tuple[Tensor, dict[str, str | None]]:
     return torch.tensor(times.as_unit("us").asi8), fields
 
 
+def no_time(time: Tensor) -> float:
+    """Return what stands among these times for a cycle that lies between two rows: NaN, or the bits of NaT."""
+    return torch.nan if time.is_floating_point() else torch.iinfo(time.dtype).min
+
+
+def has_time(time: Tensor) -> Tensor:
+    """Tell which cycles are not between two rows, and so belong in a result."""
+    return ~time.isnan() if time.is_floating_point() else time != no_time(time)
+
+
 def _zone_name(zone: tzinfo) -> str:
     """Return a name by which pandas finds a zone again. `str` gives none for dateutil's, or for a named offset."""
     if file := getattr(zone, "_filename", None):

@@ -11,9 +11,11 @@ from torch import Tensor, nn
 
 from torch_oem import _linearity, kernels
 from torch_oem._autocast import without_autocast
-from torch_oem._checks import as_numbers, as_vector, joint_batch, require_memory
+from torch_oem._checks import as_series, as_vector, joint_batch, require_memory
+from torch_oem._frames import in_pandas
 from torch_oem._limits import as_count, count_runs
 from torch_oem._linalg import identity, on_host
+from torch_oem._long_steps import as_step_lengths, ends_a_row, has_gaps_to_fill, running_clocks, split_steps
 from torch_oem._status import FilterError
 from torch_oem._user_code import Caller, is_built_in
 from torch_oem.covariances import Covariance
@@ -42,6 +44,7 @@ class StateSpaceModel(nn.Module):
     """
 
     prior_mean: Tensor
+    step: Any = None  # the time that the dynamics and Q are per, where it was stated: see `fit`
     _prior_was_guessed = False
     _state_suffixes: tuple[str, ...] = ()  # in a model with several variables per column, their names after its own
     bias: Tensor | None
@@ -139,6 +142,12 @@ class StateSpaceModel(nn.Module):
                     _linearity.check(part, like, {"dt": 1.0} | inputs)
 
     @property
+    def _takes_any_step(self) -> bool:
+        """Whether one cycle of any length is exactly what several shorter ones are."""
+        is_exact = type(self.dynamics) is nn.Identity or getattr(self.dynamics, "_takes_any_step", False)
+        return is_exact and is_built_in(self.dynamics) and self.Q.is_constant
+
+    @property
     def _may_differ_by_run(self) -> bool:
         """Whether a linear part is the user's own, whose matrix may differ from run to run."""
         return any(
@@ -199,6 +208,8 @@ class StateSpaceModel(nn.Module):
             moved = self._step(members, {**inputs, "dt": _or_1(dt)})
         elif dt is None:
             moved = self._step(members, inputs)
+        elif self._takes_any_step:
+            moved = members.lerp(self._step(members, inputs), dt)
         else:
             # Dynamics that know only whole steps take them, and then a straight line towards the next.
             moved = members
@@ -260,20 +271,24 @@ class StateSpaceModel(nn.Module):
         start = None if start is None else as_vector(start, self.size, "start").to(self.prior_mean)
         cycles = as_count(cycles, "cycles")
         self._refuse_half_precision()
-        self._refuse_unused(inputs or {})
         series = {
-            name: values if isinstance(values, Tensor) else as_numbers(values, name)
-            for name, values in (inputs or {}).items()
+            str(name): as_series(values, f"the input '{name}'", cycles).to(self.prior_mean.device)
+            for name, values in ({} if inputs is None else in_pandas(inputs)).items()
         }
-        for name, values in (series | ({} if dt is None else {"dt": as_numbers(dt, "dt")})).items():
-            if values.shape[:1] != (cycles,):
-                raise ValueError(
-                    f"{name} has shape {tuple(values.shape)}, but needs an entry for each of {cycles} cycles"
-                )
+        self._refuse_unused(series)
+        shown: Tensor | slice = slice(None)
+        if dt is not None:
+            dt = as_step_lengths(dt, cycles).to(self.prior_mean)
+            owner, dt = split_steps(dt, self._takes_any_step, has_gaps_to_fill(dt), self.size)
+            cycles, shown = len(owner), ends_a_row(owner)
+            series = running_clocks({name: values[owner] for name, values in series.items()}, dt, shown)
         rows = [{name: values[k] for name, values in series.items()} for k in range(cycles if series else 0)]
         generator = seeded_generator(seed, "simulate")
         runs = joint_batch(
-            model=self.batch_shape, batch_shape=batch_shape, start=() if start is None else start.shape[:-1]
+            model=self.batch_shape,
+            batch_shape=batch_shape,
+            start=() if start is None else start.shape[:-1],
+            dt=() if dt is None else dt.shape[1:],
         )
         numbers = 4 * cycles * count_runs(runs) * (self.size + self.R.size)
         require_memory(
@@ -290,7 +305,7 @@ class StateSpaceModel(nn.Module):
             clean = torch.stack([self.observe(x, **row) for x, row in zip(states, rows, strict=True)])
         else:
             clean = self.observe(states)
-        return states.squeeze(-2), (clean + self.R.sample((cycles, *runs, 1), generator)).squeeze(-2)
+        return states.squeeze(-2)[shown], (clean + self.R.sample((cycles, *runs, 1), generator)).squeeze(-2)[shown]
 
     def _path(self, now: Tensor, white: Tensor, dt: Any, rows: list[dict[str, Tensor]]) -> Tensor:
         """Return the states, each as an ensemble of one member, that the white noise drives."""
@@ -303,8 +318,8 @@ class StateSpaceModel(nn.Module):
             return torch.from_numpy(path).reshape(white.shape).to(now)
         states = []
         for k, draw in enumerate(white):
-            length, row = None if dt is None else float(dt[k]), rows[k] if rows else {}
-            noise = self.Q.given(now.squeeze(-2), **row).colour(draw) * self.noise_scale(length)
+            length, row = None if dt is None else dt[k] if dt.ndim > 1 else float(dt[k]), rows[k] if rows else {}
+            noise = self.Q.given(now.squeeze(-2), **row).colour(draw) * self.noise_scale(length).unsqueeze(-2)
             states.append(now := self.propagate(now, length, **row) + noise)
         return torch.stack(states)
 

@@ -19,6 +19,11 @@ class _Integrator(Linear):
         super().__init__(_per_column([[1, 1], [0, 1]], columns))
         integrated = torch.tensor([noise_through_rate, False]).repeat_interleave(columns)
         self.register_buffer("integrated", integrated, persistent=False)
+        self._has_exact_noise = noise_through_rate
+
+    @property
+    def _takes_any_step(self) -> bool:
+        return self._has_exact_noise and not (self.matrix.requires_grad or self.offset.requires_grad)
 
 
 class LocalLinearTrend(StateSpaceModel):

@@ -31,8 +31,38 @@ def test_missing_values_are_not_scored():
 def test_a_fitted_model_keeps_its_estimates():
     _, y = walk().simulate(50, batch_shape=(3,))
     result = oem.fit(oem.StateSpaceModel(None, oem.FullCovariance(1), oem.DiagonalCovariance(1)), y)
-    torch.testing.assert_close(oem.evaluate(result.model, y).log_likelihood, result.log_likelihood)
-    torch.testing.assert_close(oem.evaluate(result.model, y[:, :2]).log_likelihood, result.log_likelihood[:2])
+    # Given its first value, a walk stands there with the variance R.
+    for run, found in enumerate(oem.evaluate(result.model, y[:, :2]).log_likelihood):
+        given = oem.StateSpaceModel(None, result.Q, result.R, prior_mean=y[0, run], prior_cov=result.R)
+        torch.testing.assert_close(found, oem.evaluate(given, y[1:, run]).log_likelihood, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("dynamics", [None, lambda x: x], ids=["linear", "ensemble"])
+def test_no_row_is_scored_by_a_prior_that_saw_it(dynamics):
+    model, y = oem.StateSpaceModel(dynamics, [1.0], [1.0]), walk().simulate(5, batch_shape=(400,))[1]
+    y[:2, ::2] = math.nan
+    scores = oem.evaluate(model, y + 123_456, horizons=(1, 2))
+    assert scores.cycles == 4 and scores.error[1] > math.sqrt((math.sqrt(5) + 3) / 2) * 0.97
+    assert scores.coverage[1].item() == pytest.approx(0.95, abs=0.02) == scores.coverage[2].item()
+    # A later value changes no earlier score.
+    last = oem.evaluate(model, y, skip=4).log_likelihood
+    if dynamics is None:
+        before = oem.evaluate(model, y[:4]).log_likelihood
+        torch.testing.assert_close(oem.evaluate(model, y).log_likelihood, before + last)
+    with pytest.raises(ValueError, match="nothing to score"):
+        oem.evaluate(model, [123_456.0])
+
+
+def test_horizons_and_errors_count_rows_however_long_their_steps():
+    model, dt = oem.StateSpaceModel([[0.8]], 1.0, 1.0, prior_mean=0.0, prior_cov=1.0), [2.0] * 8
+    states, y = model.simulate(8, dt=dt)
+    strided = oem.StateSpaceModel([[0.64]], 1.64, 1.0, prior_mean=0.0, prior_cov=1.0)
+    options = {"horizons": (1, 3), "skip": 1, "truth": states}
+    torch.testing.assert_close(
+        vars(oem.evaluate(model, y, dt=dt, **options)), vars(oem.evaluate(strided, y, **options))
+    )
+    long, plain = (oem.fit(m, y, dt=d, truth=states, estimate="none") for m, d in [(model, dt), (strided, None)])
+    torch.testing.assert_close(long.rmse, plain.rmse)
 
 
 @pytest.mark.parametrize("filter", ["kalman", "sqrt"])

@@ -187,7 +187,7 @@ def test_dynamics_that_mix_the_members_are_refused(wrap):
         (Y, {"dt": [0.0] * 300}, "dt must be positive"),
         (Y, {"truth": Y[:, :1]}, "truth has shape"),
         ([Y, Y], {}, "could be records, or rows"),
-        (Y, {"inputs": {"push": [0.0] * 300}}, "no part of the model has an argument"),
+        (Y, {"inputs": {"push": [0.0] * 300}}, "no part of the model takes the input"),
         (Y, {"filter": oem.KalmanFilter, "outliers": True}, "pass them to it"),
         (Y, {"method": "fast"}, "method must be one of"),
         (Y, {"iterations": 3}, "belongs to the method batch"),

@@ -52,10 +52,7 @@ def contents(folder):
 def test_finished_run_goes_on_over_a_longer_record(dynamics, rows, stops, options, tmp_path):
     oem.fit(model(dynamics), Y[:rows], out=tmp_path / "whole", **options)
     for held, stop in zip([0, *stops], [*stops, rows], strict=True):
-        # The rows that the checkpoint holds are not read again, so spoiling them changes nothing.
-        y = Y[:stop].clone()
-        y[: max(0, held - 1)] = 0
-        assert oem.fit(model(dynamics), y, out=tmp_path / "parts", resume=True, **options).resumed_from == held
+        assert oem.fit(model(dynamics), Y[:stop], out=tmp_path / "parts", resume=True, **options).resumed_from == held
     assert contents(tmp_path / "parts") == contents(tmp_path / "whole")
 
 
@@ -72,11 +69,6 @@ def test_signal_leaves_a_checkpoint(number, error, tmp_path):
     assert oem.fit(model(), Y, out=tmp_path / "parts", resume=True).resumed_from == 320
     oem.fit(model(), Y, out=tmp_path / "whole")
     assert contents(tmp_path / "parts") == contents(tmp_path / "whole")
-
-
-def test_other_rows_than_the_checkpoint_holds_get_a_warning(tmp_path):
-    oem.fit(model(), Y[:50], out=tmp_path)
-    assert "Row 50 is not" in oem.fit(model(), Y[50:200], out=tmp_path, resume=True).warnings[0]
 
 
 def test_rows_of_a_source_that_fails_are_kept(tmp_path):

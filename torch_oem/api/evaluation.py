@@ -1,20 +1,25 @@
 """A frozen model on held-out data: scores, and forecasts with intervals."""
 
-from collections.abc import Callable, Mapping, Sequence
+import functools
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_oem._autocast import without_autocast
 from torch_oem._checks import require_memory
 from torch_oem._limits import as_count
+from torch_oem._linalg import pool
 from torch_oem.covariances import DiagonalCovariance
-from torch_oem.data.series import Rows
+from torch_oem.data.series import Rows, for_runs
 from torch_oem.fitting.first_guess import guess_from_data
 from torch_oem.fitting.options import FitOptions
-from torch_oem.inputs import blocks
+from torch_oem.inputs import Source, all_rows
+from torch_oem.labels import has_time
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
 from torch_oem.passes.predict import Evaluation, Prediction, predict, scores
@@ -33,28 +38,31 @@ def evaluate(
     filter: Any = "auto",
     members: int | None = None,
     seed: int = 0,
+    step: Any = None,
     dt: Any = None,
-    inputs: Mapping[str, Any] | None = None,
+    inputs: Any = None,
     truth: Any = None,
 ) -> Evaluation:
     """Filter observations with the model as it is, and score its forecasts. The other arguments are those of `fit`.
 
+    A prior that the model was not given is centred on each column's first value, whose row is then not scored.
+
     Args:
-        horizons: how many cycles ahead to score. One cycle ahead is scored at every row.
+        horizons: how many rows ahead to score. One row ahead is scored at every row.
         level: the probability of the intervals, which are Gaussian.
         skip: first rows that are filtered but not scored, while the filter forgets its prior.
-        every: the cycles between the starts of longer forecasts; by default the longest horizon.
+        every: the rows between the starts of longer forecasts; by default the longest horizon.
     """
-    model, reach = _copy(model), _reach(level)
+    reach = _reach(level)
     if not horizons or not all(
         hasattr(count, "__index__") and count >= 1 for count in (*horizons, 1 if every is None else every)
     ):
         raise ValueError(f"horizons and every must be whole numbers of at least 1, not {horizons} and {every}")
-    rows, longest = _rows(model, observations, dt, inputs, truth), max(horizons)
-    if not 0 <= skip <= len(rows) - longest:
-        raise ValueError(f"{len(rows)} rows leave nothing to score {longest} cycles ahead after skipping {skip}")
-    loop = _frozen(model, rows, FitOptions(filter=filter, members=members, seed=seed))
-    return scores(loop, rows, horizons, reach, skip, every)
+    rows, options = (
+        _rows(model, observations, dt, inputs, truth, step),
+        FitOptions(filter=filter, members=members, seed=seed),
+    )
+    return _scores(model, rows, options, horizons, reach, skip, every)
 
 
 @torch.no_grad()
@@ -68,9 +76,10 @@ def forecast(
     filter: Any = "auto",
     members: int | None = None,
     seed: int = 0,
+    step: Any = None,
     dt: Any = None,
-    inputs: Mapping[str, Any] | None = None,
-    future_inputs: Mapping[str, Any] | None = None,
+    inputs: Any = None,
+    future_inputs: Any = None,
 ) -> Prediction:
     """Filter the observations, and forecast so many usual steps beyond them.
 
@@ -80,10 +89,11 @@ def forecast(
     model, reach = _copy(model), _reach(level)
     steps = as_count(steps, "steps")
     require_memory(10 * steps * (model.size + model.R.size), f"A forecast of {steps:,} steps", "Ask for fewer.")
-    rows = _rows(model, observations, dt, inputs, None)
+    rows = _rows(model, observations, dt, inputs, step=step)
     if rows.present is not None and not rows.present[-1].all():
         raise ValueError("the records differ in length, so they have no common end; forecast them one at a time")
-    future = _rows(model, rows.y.new_full((steps, model.R.size), torch.nan), None, future_inputs, None)
+    future = _rows(model, rows.y.new_full((steps, model.R.size), torch.nan), None, future_inputs)
+    guess_from_data(model, rows)
     loop = _frozen(model, rows, FitOptions(filter=filter, members=members, seed=seed))
     for _ in loop.run(rows):
         pass
@@ -94,15 +104,72 @@ def log_likelihood_of(
     model: StateSpaceModel, observations: Any, options: FitOptions
 ) -> Callable[[StateSpaceModel], float]:
     """Return the function that scores a model like this one on the observations, with the filter that was chosen."""
-    rows = _rows(_copy(model), observations, None, None, None)
+    rows = _rows(model, observations)
     frozen = replace(options, estimate="none", method="online", track=False, bias=False)
 
     @torch.no_grad()
     def score(trained: StateSpaceModel) -> float:
-        loop = _frozen(_copy(trained), rows, frozen)
-        return sum(float(trace.log_likelihood.sum()) for _, trace in loop.run(rows))
+        return float(_scores(trained, rows, frozen, (1,), 1.0, 0, None).log_likelihood.sum())
 
     return score
+
+
+def _scores(
+    model: StateSpaceModel,
+    rows: Rows,
+    options: FitOptions,
+    horizons: Sequence[int],
+    reach: float,
+    skip: int,
+    every: int | None,
+) -> Evaluation:
+    is_row = torch.ones(len(rows), dtype=torch.bool) if rows.time is None else has_time(rows.time).cpu()
+    ends = is_row.reshape(len(rows), -1).any(1).nonzero()[:, 0]
+    if not 0 <= skip <= len(ends) - max(horizons):
+        raise ValueError(f"{len(ends)} rows leave nothing to score {max(horizons)} rows ahead after skipping {skip}")
+    model, is_seen = _with_blind_prior(model, rows, int(ends[skip]))
+    loop = _frozen(model, rows, options)
+    is_scored = for_runs(~is_seen[ends], loop.runs).clone()
+    is_scored[:skip] = False
+    if not is_scored[: len(ends) - max(horizons) + 1].any():
+        raise ValueError(
+            f"{len(ends)} rows leave nothing to score, since the first values make the prior. Give the model a "
+            "prior_mean and a prior_cov, or more rows"
+        )
+    return scores(loop, rows, ends, is_scored, horizons, reach, every)
+
+
+def _with_blind_prior(given: StateSpaceModel, rows: Rows, skipped: int) -> tuple[StateSpaceModel, Tensor]:
+    """Return a copy with a prior, and the rows of each run that this prior has seen or that settle it.
+
+    It has seen each column's first value. A linear model's prior is vague. That would blow a nonlinear one up, so there
+    it is as wide as its noise, its training data or the `skipped` cycles suggest.
+    """
+    model, is_value = _copy(given), rows.y.isfinite()
+    first = rows.y.gather(0, is_value.byte().argmax(0, keepdim=True))
+    # Values that vary by the observation noise are enough to carry its scale over to the state.
+    swings = model.R.variances.reshape(-1, model.R.size).mean(0).sqrt() * first.new_tensor([0, 1, -1])[:, None]
+    made_up = first + for_runs(swings, first.shape[1:-1], 1)
+    guess_from_data(model, replace(rows[torch.zeros(3, dtype=torch.long)], y=made_up))
+    if model.has_prior_mean and model.has_prior_cov:
+        return model, torch.zeros_like(is_value[..., 0])
+    if not model.has_prior_cov:
+        runs = model.prior_cov.batch_shape
+        variances = model.prior_cov.variances + pool(model.Q.variances, torch.Size(), 1)
+        if model.is_linear:
+            variances = variances * torch.finfo(variances.dtype).eps ** -0.4
+        else:
+            known = [given] * given._prior_was_guessed
+            if skipped > 2:
+                guess_from_data(early := _copy(given), rows[:skipped])
+                known.append(early)
+            widths = (pool(other.prior_cov.variances, torch.Size(), 1) for other in known)
+            variances = functools.reduce(torch.maximum, widths, 10 * variances)
+        model.prior_cov = DiagonalCovariance(model.size, batch_shape=runs).to(variances)
+        model.prior_cov.fit_variances(variances)
+    needed = math.ceil(model.size / model.R.size) if model.is_linear else 1
+    counts = is_value.cumsum(0)
+    return model, (is_value & (counts <= needed)).any(-1) | ~counts.any(-1)
 
 
 def _reach(level: float) -> float:
@@ -124,15 +191,14 @@ def _copy(model: StateSpaceModel) -> StateSpaceModel:
     return model
 
 
-def _rows(model: StateSpaceModel, observations: Any, dt: Any, inputs: Any, truth: Any) -> Rows:
-    extras = {"dt": dt, "inputs": inputs, "truth": truth}
-    pieces = [block.rows for block in blocks(model, observations, extras, None, False) if len(block.rows)]
-    if not pieces:
-        raise ValueError("there are no rows of observations")
-    return Rows.join(pieces)
+def _rows(
+    model: StateSpaceModel, observations: Any, dt: Any = None, inputs: Any = None, truth: Any = None, step: Any = None
+) -> Rows:
+    source = Source(_copy(model), observations, dt, inputs, truth, step)
+    source.aligns_rows = True
+    return all_rows(source)
 
 
 def _frozen(model: StateSpaceModel, rows: Rows, options: FitOptions) -> Loop:
-    """Return a loop that only filters. As in `fit`, a prior that the model was not given comes from these rows."""
-    guess_from_data(model, rows)
+    """Return a loop that only filters."""
     return Loop(options.step(model), options.seed, rows.y.shape[1:-1])

@@ -1,20 +1,22 @@
 """`fit`, which joins the drivers to data, files and results."""
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_oem._autocast import without_autocast
 from torch_oem.api.result import Result
-from torch_oem.api.run import Run
+from torch_oem.api.run import Run, WithoutStates
 from torch_oem.covariances.scaled import fixed_covariance
 from torch_oem.fitting.estimate import Event
 from torch_oem.fitting.online import Estimation, Plan
 from torch_oem.fitting.options import FitOptions
-from torch_oem.inputs import blocks, is_whole
+from torch_oem.inputs import Source
 from torch_oem.model import StateSpaceModel
 from torch_oem.output.progress import ProgressBar
 from torch_oem.storage import checkpoint, identity
@@ -36,8 +38,9 @@ def fit(
     track: bool = False,
     bias: bool = False,
     outliers: float | bool | None = None,
+    step: str | float | timedelta | None = None,
     dt: Any = None,
-    inputs: Mapping[str, Any] | None = None,
+    inputs: Any = None,
     truth: Any = None,
     true_Q: Any = None,
     optimizer: torch.optim.Optimizer | str | None = None,
@@ -56,8 +59,9 @@ def fit(
 
     Args:
         model: its Q and R are the first guesses, or the fixed values of what is not estimated.
-        observations: a tensor or array of shape (rows, ..., p) with NaN for missing values, a DataFrame, an xarray
-            object, a record from `torch_oem.io`, or any iterable of rows. A list of tables is several records.
+        observations: a tensor or array of shape (rows, ..., p) with NaN for missing values, a dataframe, an xarray
+            object, a record from `torch_oem.io`, or any iterable of rows or tables. A list of tables is several
+            records. Ctrl-C ends an iterable, and gives the result of its rows so far.
         estimate: "QR", "Q", "R", or "none" to filter only.
         method: "online" is one pass in constant memory. "auto" then refines a linear model to the exact maximum, and
             replays a short nonlinear record. "batch" is classic EM, for `iterations` or to convergence.
@@ -70,9 +74,13 @@ def fit(
         seed: decides every random draw.
         track: follow a drifting Q and R instead of averaging them.
         bias: estimate a constant error of the model beside Q, as `result.model.bias`.
-        outliers: discount values this many standard deviations from their forecast; True means 4.
-        dt: the length of each cycle, in usual steps.
-        inputs: per-cycle arguments of the dynamics or the observation operator, each with one entry per row.
+        outliers: discount values this many standard deviations from their forecast; True means 4. By default only a
+            lone gross value is left out, and False keeps even that.
+        step: the time that the dynamics and Q are per, for observations with times: "15min", "1d", a timedelta, or a
+            number for numeric times. By default it is the model's `step`, or else the columns' own usual one.
+        dt: the time since the row before, in steps.
+        inputs: further arguments of the dynamics or the observation operator: a dict or a table of series with one
+            entry per row. Like `dt` and `truth`, one with an index is matched to the observations by it.
         truth: the true states of a twin experiment, for `result.rmse` and TensorBoard.
         true_Q: its true Q, for `result.Q_error`.
         optimizer: a torch optimizer, whose parameters are learned beside Q, in place, and end as averages.
@@ -94,10 +102,10 @@ def fit(
         raise TypeError(f"model must be a StateSpaceModel, not a {type(model).__name__}")
     if resume and out is None:
         raise ValueError("resuming needs the folder that holds the checkpoint: give out")
+    outliers = _plain(outliers)
     threshold = 4.0 if outliers is True else outliers or None
-    options = FitOptions(
-        estimate, method, filter, e_step, members, lag, seed, track, bias, threshold, iterations, engine, compile
-    )
+    given = (estimate, method, filter, e_step, members, lag, seed, track, bias, threshold, iterations, engine, compile)
+    options = FitOptions(*map(_plain, given))
     plan, learned = Plan(options), dict[str, torch.Tensor]()
     if optimizer is not None:
         from torch_oem.api.learning import learning
@@ -117,27 +125,53 @@ def fit(
     estimation = Estimation(model, plan)
     true_Q = None if true_Q is None else fixed_covariance(true_Q, model.size, "true_Q")
     description = identity.describe(model, options, learned.values(), true_Q)
-    length = len(observations) if getattr(observations, "shape", None) and not resume else None
+    keeps_states = not isinstance(observations, WithoutStates)
+    source = Source(model, observations if keeps_states else observations.observations, dt, inputs, truth, _plain(step))
+    source.is_live = callback is not None or distributed
+    length = len(observations) if getattr(observations, "shape", None) and not resume and dt is None else None
     bar = ProgressBar({"online": length, "batch": iterations})
-    listeners = [listener for listener in (callback, progress and writes and bar) if listener]
-    run = Run(estimation, description, Path(out) if out and writes else None, listeners, is_whole(observations))
-    if resume and out:
-        run.resume(checkpoint.load(Path(out), model.prior_mean.device))
-    resumed_from = run.position.rows if resume else None
-    extras = {"dt": dt, "inputs": inputs, "truth": truth}
-    rows = blocks(model, observations, extras, run.position.clock, live=callback is not None or distributed)
-    with contextlib.closing(bar), run.through(rows):
+    run = Run(
+        estimation,
+        source,
+        description,
+        Path(out) if out and writes else None,
+        [listener for listener in (callback, progress and writes and bar) if listener],
+        keeps_states=keeps_states and (source.is_whole or options.resolved_method != "online"),
+        screens=bool(options.names) and outliers is None,
+        model_moves=bool(learned or bias),
+        may_end_early=not (source.is_whole or distributed),
+    )
+    with contextlib.ExitStack() as stack:
+        if run.out:
+            from torch_oem.storage.lock import locked
+
+            stack.enter_context(locked(run.out))
+        if resume and out:
+            run.resume(checkpoint.load(Path(out), model.prior_mean.device))
+        resumed_from = run.intake.ledger.rows if resume else None
+        stack.enter_context(contextlib.closing(bar))
+        stack.enter_context(run.through())
+        found, left_out = run.intake.with_gross_values(run.estimation.estimate, run.labels)
+        found.model.step = source.step
+        interrupted = ["The run was interrupted, so this is the result of the rows so far."] * run.was_interrupted
         result = Result(
             method=options.resolved_method,
             seconds=run.seconds,
             resumed_from=resumed_from,
             parameters={name: parameter.detach().clone() for name, parameter in learned.items()},
-            _estimate=estimation.estimate,
+            _estimate=found,
             _labels=run.labels,
             _states=run.states,
-            _earlier_warnings=run.position.warnings,
+            _earlier_warnings=[*interrupted, *run.intake.warnings, *left_out],
             _true_Q=true_Q,
+            _was_interrupted=run.was_interrupted,
         )
         if run.folder:
             run.folder.finish(result)
     return result
+
+
+def _plain(option: Any) -> Any:
+    """Return a NumPy or torch scalar as Python's own, which is all that a checkpoint may hold."""
+    is_scalar = isinstance(option, np.generic | np.ndarray | torch.Tensor) and not option.ndim
+    return option.item() if is_scalar and not isinstance(option, np.timedelta64) else option

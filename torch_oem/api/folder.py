@@ -29,7 +29,6 @@ class Folder:
 
     def __init__(self, path: Path, estimation: Estimation, labels: Labels, saved: dict[str, Any] | None) -> None:
         self.path, self.estimation, self.labels = path, estimation, labels
-        path.mkdir(parents=True, exist_ok=True)
         lengths: Any = saved["files"] if saved else {"states": 0, "history": 0, "events": []}
         self._closing = contextlib.ExitStack()
         self.history = self._closing.enter_context(

@@ -12,7 +12,7 @@ from torch_oem.data.series import Rows, Trace, for_runs
 from torch_oem.data.tree import Series
 from torch_oem.diagnostics.checks import has_converged, warnings_about
 from torch_oem.fitting.estimate import Estimate
-from torch_oem.labels import Labels
+from torch_oem.labels import Labels, has_time
 from torch_oem.model import StateSpaceModel
 from torch_oem.output import json, tables, text
 from torch_oem.output.report import Report
@@ -54,6 +54,7 @@ class Result:
     _states: list[States]
     _earlier_warnings: list[str]
     _true_Q: Covariance | None
+    _was_interrupted: bool = False
 
     @property
     def model(self) -> StateSpaceModel:
@@ -138,12 +139,13 @@ class Result:
     def states(self) -> "pd.DataFrame":
         """The filtered means and standard deviations by time, and by run if there are several.
 
-        Of a stream, only the last 2,000 cycles are kept; `out` writes them all.
+        Of a stream under the method online, only the last 2,000 cycles are kept; `out` writes them all.
         """
         import pandas as pd
 
         summary, (time, *names, run) = self._estimate.summary, self._labels.of_states_table()
         states = States.join(self._states or [States.of(summary.last_rows, summary.last_trace)])
+        states = states[has_time(states.time).cpu()] if states.time.ndim == 1 else states
         runs = states.mean.shape[1:-1]
         index = self._labels.index(for_runs(states.time, runs).flatten())
         values = torch.cat([states.mean, states.variance.clamp(min=0).sqrt()], -1).reshape(len(index), -1).cpu()
@@ -157,7 +159,7 @@ class Result:
 
     @property
     def outliers(self) -> "pd.DataFrame | None":
-        """The values that were discounted, by time, if that was asked for."""
+        """The values that were left out or discounted, by time. None if there are none and `outliers` was not given."""
         import pandas as pd
 
         if (found := self._estimate.summary.outliers) is None:

@@ -3,80 +3,90 @@
 import contextlib
 import re
 import sys
+import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import torch
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch_oem._status import FilterError, FilterWarning
+from torch_oem.api.intake import Intake
 from torch_oem.api.interrupts import Interrupts
 from torch_oem.api.result import States
-from torch_oem.data.series import Rows
 from torch_oem.fitting.estimate import Event
 from torch_oem.fitting.online import Estimation
-from torch_oem.inputs import Block
+from torch_oem.inputs import Block, Source
+from torch_oem.inputs.source import numbered
 from torch_oem.labels import Labels
 from torch_oem.storage import identity
 
 if TYPE_CHECKING:
     from torch_oem.api.folder import Folder
 
+QUIET_SECONDS = 0.5
 
-@dataclass
-class Position:
-    """How far the source has been taken."""
 
-    clock: dict[str, Any] | None = None  # the reader's, at the end of the last whole block
-    time: float | None = None  # of the last cycle
-    rows: int = 0
-    warnings: list[str] = field(default_factory=list)
+class WithoutStates(NamedTuple):
+    """Observations whose states the caller will not ask the result for, so that memory need not hold them."""
+
+    observations: Any
 
 
 class Run:
-    """Drives an estimation. With a folder `out`, it also keeps the files and the checkpoint."""
+    """Drives an estimation over a source. With a folder `out`, it also keeps the files and the checkpoint."""
 
     def __init__(
         self,
         estimation: Estimation,
+        source: Source,
         description: dict[str, Any],
         out: Path | None,
         listeners: list[Callable[[Event], None]],
+        *,
         keeps_states: bool,
+        screens: bool,
+        model_moves: bool,
+        may_end_early: bool,
     ) -> None:
-        self.estimation, self.description, self.out = estimation, description, out
+        self.estimation, self.source, self.description, self.out = estimation, source, description, out
         self.listeners, self.keeps_states = listeners, keeps_states
-        self.labels, self.position, self.seconds = Labels.of(estimation.original), Position(), 0.0
+        self.labels, self.seconds = Labels.of(estimation.original), 0.0
+        self.intake = Intake(screens, out is not None, source.extras.dt is not None)
         self.states: list[States] = []
         self.folder: Folder | None = None
-        self._resumes = False
+        self.was_interrupted = False
         self._saved: dict[str, Any] | None = None
-        self._interrupts = Interrupts(active=out is not None)
-        self._is_sound = False  # whether the estimation, the position and the files agree
+        self._model_moves, self._may_end_early = model_moves, may_end_early
+        self._interrupts = Interrupts(out is not None, may_end_early)
+        self._is_sound = False  # whether the estimation, the intake and the files agree
+        self._is_final = False  # whether the checkpoint is the last
+        self._busy = threading.Lock()  # held unless the run waits for its source
+        self._is_behind = False  # whether rows are ready that the estimation has not taken
+        self._probe: tuple[Any, dict[str, Any]] = (None, {})
 
     def resume(self, saved: dict[str, Any] | None) -> None:
-        """Go on from a checkpoint. Without one, the folder is still this run's own."""
-        self._resumes, self._saved = True, saved
+        """Go on from a checkpoint, if there is one."""
         if saved is None:
             return
         identity.require_same(saved["description"], self.description)
-        self.description = saved["description"]
-        self.labels, self.position = Labels(**saved["labels"]), Position(**saved["position"])
+        self._saved, self.description, self.labels = saved, saved["description"], Labels(**saved["labels"])
         self.estimation.load_state_dict(saved["estimation"])
         self.estimation.start_up_seconds = 0.0
-        identity.require_same(self.description, self._behaviour())
+        identity.require_same_behaviour(self.description, self.estimation.model, self.estimation.first_row)
+        self.intake.load_state_dict(saved, self.estimation, self.labels)
+        self.source.clock = identity.reader_clock(saved)
+        if self.estimation.held:  # the first release did not number rows that have a dt
+            self.estimation.held = [numbered(self.estimation.held[0], 0)]
         if self.keeps_states and (summary := self.estimation.online.summary):
             self.states = [States.of(summary.last_rows, summary.last_trace)]
 
     @contextlib.contextmanager
-    def through(self, blocks: Iterable[Block]) -> Iterator[None]:
-        """Estimate from the blocks, and keep the folder open for the result."""
+    def through(self) -> Iterator[None]:
+        """Estimate from the source, and keep the folder open for the result."""
         try:
             with self._interrupts:
-                self._online(blocks)
+                self._online()
             self._follow(self.estimation.finish())
             self.seconds -= self.estimation.start_up_seconds
             yield
@@ -84,59 +94,121 @@ class Run:
             if self.folder:
                 self.folder.close(*sys.exc_info())
 
-    def _online(self, blocks: Iterable[Block]) -> None:
+    def _online(self) -> None:
         try:
-            for rows, block in self._new_rows(blocks):
-                with self._interrupts.held():
-                    self.position.warnings = list(dict.fromkeys([*self.position.warnings, *block.warnings]))
-                    if len(rows):
-                        self._follow(self.estimation.take(rows), block.clock, self.estimation.cycles + len(rows))
+            self._read()
             with self._interrupts.held():
+                # A suspect value at the end waits in the checkpoint, for a resumed run to judge by the rows after it.
+                if self.intake.screen.past and self.estimation.guess_is_final and self._is_sound:
+                    self._save(keeps_rest=True)
+                    self._is_final = True
+                if not self._is_behind:
+                    self._feed(is_last=True)
                 self._follow(self.estimation.close_opening())
                 self._open_folder()
         finally:
             if self._is_sound:
                 with self._interrupts.held():
-                    self._save()
+                    # The row that a cycle failed on must be read again, mended. A stream cannot give its others again.
+                    is_stopped = not (self.source.is_whole or isinstance(sys.exception(), FilterError))
+                    self._save(keeps_rest=is_stopped or not self._is_behind)
 
-    def _new_rows(self, blocks: Iterable[Block]) -> Iterator[tuple[Rows, Block]]:
-        """Leave out what the checkpoint holds: by time where rows have one, and otherwise by count."""
-        skip, last = self.estimation.cycles, self.position.time
-        for number, block in enumerate(blocks):
-            rows = block.rows
-            if number == 0:
-                data = identity.of_data(block.labels or self.labels, rows)
-                if self._saved:
-                    identity.require_same(self.description, data)
-                else:
-                    self.labels, self.description = block.labels or self.labels, self.description | data
-            if last is not None and rows.time is not None:
-                old, skip = int((rows.time <= last).sum()), 0
-            else:
-                old = min(skip, len(rows))
-                skip -= old
-                if old and not skip:
-                    self._compare_last_row(rows.y[old - 1])
-            yield rows[old:], block
-        if skip:
-            raise ValueError(f"cannot resume: the checkpoint holds {skip} more rows than the observations have")
+    def _read(self) -> None:
+        try:
+            with self._saving_when_quiet():
+                for number, block in enumerate(self.source):
+                    with self._interrupts.held(), self._busy:
+                        if number == 0:
+                            self._identify(block)
+                        self.intake.add(block)
+                        if self.intake.is_caught_up:
+                            self._feed(is_last=False)
+            self.intake.close()
+            self._go_on()
+        except KeyboardInterrupt:
+            if not (self._may_end_early and self._is_sound):
+                raise
+            self.was_interrupted = True
 
-    def _compare_last_row(self, y: torch.Tensor) -> None:
-        summary = self.estimation.online.summary
-        if summary and not torch.allclose(y, summary.last_rows.y[-1], 0, 0, equal_nan=True):
-            self._warn(f"Row {summary.cycles} is not the one that the checkpoint ended with. Is this the same record?")
+    def _identify(self, block: Block) -> None:
+        data = identity.of_data(block.labels or self.labels, block.rows)
+        if self._saved:
+            identity.require_same(self.description, {name: data[name] for name in data if name in self.description})
+        else:
+            self.labels, self.description = block.labels or self.labels, self.description | data
 
-    def _follow(self, events: Iterator[Event], clock: Any = None, end: int = -1) -> None:
-        """Hand on each event. `clock` holds once `end` cycles are done."""
-        while event := self._next(events):
+    def _go_on(self) -> None:
+        """Take up a resumed run's files, which stay as they are until the source has proved to be its own."""
+        if self._saved:
+            self._open_folder()
+            self._is_sound = True
+
+    def _feed(self, is_last: bool) -> None:
+        """Give the estimation the rows that are ready."""
+        self._go_on()
+        done, self._is_behind = self.estimation.cycles, True
+        rows, starts_again = self.intake.screen.ready(done, is_last)
+        if rows and starts_again:
             self._is_sound = False
-            self._note(event, clock if event.cycles == end else None)
+            self.seconds -= self.estimation.start_up_seconds
+            self.estimation = Estimation(self.estimation.original, self.estimation.plan)
+            if self.folder:
+                self.folder.estimation = self.estimation
+            for event in self._events(self.estimation.take(rows[:done])):
+                self._note(event._replace(repeats=True))
+                self._tell(event._replace(repeats=True))
+            self._is_sound, rows = True, rows[done:]
+            self._save(keeps_rest=False)  # the files that the last checkpoint goes with are gone
+        if rows:
+            self._follow(self.estimation.take(rows))
+        self._is_behind = False
+        self.intake.settle(self.estimation.cycles)
+        if self.folder and not self.source.is_whole:
+            self._behaviour()  # now, since the user's code is not to run in another thread
+
+    @contextlib.contextmanager
+    def _saving_when_quiet(self) -> Iterator[None]:
+        """Write checkpoints from a second thread while this one waits for a stream."""
+        if self.source.is_whole or not self.out:
+            yield
+            return
+        ended = threading.Event()
+
+        def watch() -> None:
+            saved = None
+            while not ended.wait(QUIET_SECONDS):
+                # A write that fails here fails again, and is reported, at the run's own next checkpoint.
+                with self._busy, contextlib.suppress(OSError, ValueError):
+                    if self._is_sound and not self._is_behind and self.folder and self.folder.checkpoint_is_due:
+                        waiting = self.source.waiting()
+                        if saved != (arrived := (self.intake.screen.end, len(waiting.rows) if waiting else 0)):
+                            self._save(keeps_rest=True, waiting=waiting)
+                            saved = arrived
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            watcher.join()
+
+    def _follow(self, events: Iterator[Event]) -> None:
+        for event in self._events(events):
+            self._is_sound = False
+            self._note(event)
             self._is_sound = event.stage == "online"
-            if self._is_sound and self.folder and self.folder.checkpoint_is_due:
-                self._save()
-            for listener in self.listeners:
-                listener(event)
+            if self._is_sound and self.folder and (event.repeats or self.folder.checkpoint_is_due):
+                self._save(keeps_rest=False)
+            self._tell(event)
             self._interrupts.check()
+
+    def _tell(self, event: Event) -> None:
+        for listener in self.listeners:
+            listener(event)
+
+    def _events(self, events: Iterator[Event]) -> Iterator[Event]:
+        return iter(lambda: self._next(events), None)
 
     def _next(self, events: Iterator[Event]) -> Event | None:
         started, show = time.perf_counter(), warnings.showwarning
@@ -160,19 +232,15 @@ class Run:
 
     def _warn(self, sentence: str) -> None:
         """Keep a warning, unless it differs from an earlier one only in its numbers."""
-        *earlier, kind = (re.sub(r"(?<![\w'])[\d.,]+", "", text) for text in (*self.position.warnings, sentence))
+        *earlier, kind = (re.sub(r"(?<![\w'])[\d.,]+", "", text) for text in (*self.intake.warnings, sentence))
         if kind not in earlier:
-            self.position.warnings = [*self.position.warnings, sentence]
+            self.intake.warnings = [*self.intake.warnings, sentence]
 
-    def _note(self, event: Event, clock: Any) -> None:
-        rows, trace, position = event.rows, event.trace, self.position
-        if event.stage == "online" and rows is not None:
-            before = 0 if event.cycles == len(rows) else position.rows
-            position.rows = before + (len(rows) if rows.present is None else int(rows.present.sum()))
-            position.time = rows.time[-1].item() if rows.time is not None and rows.time.ndim == 1 else None
-            position.clock = clock or position.clock
+    def _note(self, event: Event) -> None:
+        rows, trace = event.rows, event.trace
         if self.keeps_states and event.stage in ("online", "final") and rows is not None and trace is not None:
-            self.states = [*([] if trace.cycle[0] == 1 else self.states), States.of(rows, trace)]
+            self.states = [] if trace.cycle[0] == 1 else self.states
+            self.states.append(States.of(rows, trace))
         self._open_folder()
         if self.folder:
             self.folder.log(event)
@@ -181,14 +249,18 @@ class Run:
         if self.out and not self.folder:
             from torch_oem.api.folder import Folder, set_aside
 
-            if not self._resumes:
+            if not self._saved:
                 set_aside(self.out)
             self.folder = Folder(self.out, self.estimation, self.labels, self._saved)
 
     def _behaviour(self) -> dict[str, Any]:
-        forecast = identity.behaviour(self.estimation.model, self.estimation.first_row)
-        return {"model, which forecasts differently": forecast}
+        estimation = self.estimation
+        if self._probe[0] != (version := (estimation.model, estimation.cycles * self._model_moves)):
+            self._probe = version, identity.behaviour(estimation.model, estimation.first_row)
+        return self._probe[1]
 
-    def _save(self) -> None:
-        if self.folder:
-            self.folder.save({"description": self.description | self._behaviour(), "position": asdict(self.position)})
+    def _save(self, keeps_rest: bool, waiting: Block | None = None) -> None:
+        """Write a checkpoint. The rows that the estimation has not taken are kept in it, or left to be read again."""
+        if self.folder and not self._is_final:
+            intake = self.intake.state_dict(self.estimation.cycles, keeps_rest, waiting)
+            self.folder.save({"description": self.description | self._behaviour(), **intake})

@@ -2,21 +2,21 @@
 
 import copy
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_oem import io, kernels
+from torch_oem import kernels
 from torch_oem._autocast import without_autocast
-from torch_oem._checks import as_covariance, as_finite, as_numbers
+from torch_oem._checks import as_covariance, as_numbers
 from torch_oem._linalg import identity, symmetric
 from torch_oem._status import FilterError
 from torch_oem.bayes.adjoint import with_gradient
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows
 from torch_oem.filters import Filter, KalmanFilter, SquareRootFilter
+from torch_oem.inputs import Source, all_rows
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.backward import expectation
 from torch_oem.passes.loop import filtered
@@ -30,9 +30,8 @@ class Likelihood:
     Args:
         model: a model, or a filter built on one. A model gets the Kalman filter if it is linear, and else the
             square-root filter. Calls leave it as it is.
-        observations: an array of shape (rows, ..., p) with NaN for missing values, a DataFrame, an xarray object
-            or a record from `torch_oem.io`. The log-likelihoods of several runs are added.
-        dt, inputs: as in `fit`.
+        observations: as in `fit`. The log-likelihoods of several runs or records are added.
+        step, dt, inputs: as in `fit`.
         seed: decides the filter's draws.
     """
 
@@ -41,8 +40,9 @@ class Likelihood:
         model: StateSpaceModel | Filter,
         observations: Any,
         *,
+        step: Any = None,
         dt: Any = None,
-        inputs: Mapping[str, Any] | None = None,
+        inputs: Any = None,
         seed: int = 0,
     ) -> None:
         if isinstance(model, StateSpaceModel):
@@ -50,7 +50,7 @@ class Likelihood:
         if not isinstance(model, Filter):
             raise TypeError(f"model must be a StateSpaceModel or a filter, not a {type(model).__name__}")
         self.model = model.model._with_own_covariances()
-        self.rows = _rows(self.model, observations, dt, inputs or {})
+        self.rows = all_rows(Source(self.model, observations, dt, inputs, step=step))
         self.filter = copy.deepcopy(model, {id(model.model): self.model})
         self._pass = _Pass(self.filter, self.rows, seed)
         self._own = {"Q": self.model.Q, "R": self.model.R}
@@ -197,24 +197,3 @@ def _gradients(value: Tensor, tensors: list[Tensor], create_graph: bool = False)
         torch.autograd.grad(value, wanted, create_graph=create_graph, materialize_grads=True) if wanted else ()
     )
     return [next(found, None) if tensor.requires_grad else None for tensor in tensors]
-
-
-def _rows(model: StateSpaceModel, observations: Any, dt: Any, inputs: Mapping[str, Any]) -> Rows:
-    if type(observations).__module__.partition(".")[0] in ("pandas", "xarray"):
-        columns = getattr(observations, "columns", getattr(observations, "data_vars", ()))
-        observations = io.from_labelled(observations, inputs=[name for name in model.input_names if name in columns])
-    if isinstance(observations, io.Record):
-        dt, inputs = observations.dt if dt is None else dt, {**observations.inputs, **inputs}
-        observations = observations.values
-    y, p = as_numbers(observations, "observations").detach(), model.R.size
-    y = y[:, None] if y.ndim == 1 and p == 1 else y
-    if y.ndim < 2 or y.shape[-1] != p or not len(y):
-        raise ValueError(f"observations has shape {tuple(y.shape)}, but R describes rows of shape (rows, ..., {p})")
-    rows = Rows(y=y, inputs={name: as_finite(values, name) for name, values in inputs.items()})
-    rows = rows if dt is None else replace(rows, dt=as_finite(dt, "dt"))
-    for name, values in {"dt": rows.dt, **rows.inputs}.items():
-        if values is not None and values.shape[:1] != y.shape[:1]:
-            raise ValueError(f"{name} has shape {tuple(values.shape)}, but needs an entry for each of {len(y)} cycles")
-    if rows.dt is not None and (rows.dt <= 0).any():
-        raise ValueError("dt must be positive and finite at every cycle")
-    return rows.map(lambda tensor: tensor.to(model.prior_mean))

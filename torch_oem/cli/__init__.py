@@ -29,7 +29,7 @@ def _option(name: str, kind: Any, help: str, default: Any = None, **more: Any) -
     if isinstance(kind, list):
         kind, default = click.Choice(kind), kind[0]
     form = {"is_flag": True} if kind is bool else {"metavar": kind} if isinstance(kind, str) else {"type": kind}
-    shown = {} if default is None else {"default": default, "show_default": True}
+    shown = {"default": None} if "/" in name else {} if default is None else {"default": default, "show_default": True}
     return click.option(name, help=help, **form, **shown, **more)
 
 
@@ -63,7 +63,12 @@ def _shared_options(command: Any) -> Any:
         _option("--epochs", COUNT, "Passes over the record with --learn.  [default: enough to converge]"),
         _option("--track", bool, "Follow a drifting Q and R instead of averaging."),
         _option("--bias", bool, "Estimate a constant error of the model beside Q."),
-        _option("--outliers", bool, "Discount values more than 4 standard deviations from their forecast."),
+        _option(
+            "--outliers/--no-outliers",
+            bool,
+            "Discount values more than 4 standard deviations from their forecast, or keep every value.  "
+            "[default: leave out only a lone gross value]",
+        ),
         _option("--seed", int, "Decides every random draw.", 0),
         _option("--dtype", ["float64", "float32"], "The precision."),
         _option("--device", "NAME", "Such as cuda.", "cpu"),
@@ -101,6 +106,12 @@ def main() -> None:
 )
 @_option("--columns", "A,B", "The value columns, in this order.  [default: every numeric one that is not time]")
 @_option("--time", "COLUMN", "The time column or columns; none; or COLUMN:day-first, COLUMN:%d/%m/%Y and the like.")
+@_option(
+    "--step",
+    "S",
+    "The time that the dynamics and Q are per: 1s, 15min, 1d, 1mo, or a number for a numeric time column.  "
+    "[default: the columns' own usual step]",
+)
 @_option(
     "--missing",
     "[COLUMN=]CODE",

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import itertools
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
@@ -13,13 +14,14 @@ import click
 from torch_oem import io
 from torch_oem.cli import models
 from torch_oem.cli.models import Flags
+from torch_oem.cli.processes import is_first_process
 from torch_oem.cli.running import fit_with, show
 from torch_oem.fitting.estimate import Event
 from torch_oem.io.record import Tally
 from torch_oem.labels import Labels, encode_times
 from torch_oem.model import StateSpaceModel
 from torch_oem.output import tables
-from torch_oem.storage import checkpoint
+from torch_oem.storage import checkpoint, identity
 
 
 def run(flags: Flags) -> None:
@@ -34,23 +36,29 @@ def run(flags: Flags) -> None:
             raise ValueError(f"--out would write over {taken.pop()}; choose another folder")
     stdout = sys.stdout
     # Standard output is for the result alone, whatever the user's model prints.
-    with contextlib.redirect_stdout(sys.stderr):
-        source, method = models.load(flags["model"]), flags["method"] or "auto"
-        options = _reader_options(flags, source)
+    with contextlib.redirect_stdout(sys.stderr), contextlib.ExitStack() as lock:
+        if flags["out"] and is_first_process():  # a second run is refused before it takes rows from its pipe
+            from torch_oem.storage.lock import locked
+
+            lock.enter_context(locked(flags["out"]))
+        source, method, path = models.load(flags["model"]), flags["method"] or "auto", flags["files"][0]
+        options, is_pipe = _reader_options(flags, source), path == "-" or Path(path).is_fifo()
+        is_online = method == "online" or (flags["track"] and method == "auto")
         if len(flags["files"]) > 1:
             observations: Any = {path: _described(path, options) for path in flags["files"]}
             if len(observations) < len(flags["files"]):
                 raise ValueError("a file is given twice")
             first = observations[flags["files"][0]]
-        elif method == "online" or flags["print_states"] or (flags["track"] and method == "auto"):
-            blocks = _blocks(flags["files"][0], options)
+        elif (in_blocks := is_online or flags["print_states"] or (is_pipe and flags["out"])) or is_pipe:
+            blocks = _blocks(path, options) if in_blocks else _until_interrupted(path, options)
             observations = itertools.chain([first := next(blocks)], blocks)
         else:
-            observations = iter([first := _described(flags["files"][0], options)])
+            observations = first = _described(path, options)
         columns = len(first.columns)
         model = models.build(source, flags, columns, models.own_size(source, flags) or columns)
         printer = _StatePrinter(model, first, stdout) if flags["print_states"] else None
-        result = fit_with(flags, model, observations, method, callback=printer)
+        lock.close()
+        result = fit_with(flags, model, observations, method, callback=printer, step=flags["step"])
     show(flags, result, sys.stderr if printer else stdout)
 
 
@@ -62,9 +70,10 @@ def _reader_options(flags: Flags, source: Any) -> dict[str, Any]:
         "columns": _names(flags["columns"]),
         "missing": list(flags["missing"]),
         **{name: flags[name] for name in ("time", "decimal", "encoding", "sheet")},
+        "step": flags["step"] or (source.step if isinstance(source, StateSpaceModel) else None),
         "inputs": _names(flags["inputs"]) or models.required_inputs(source),
         "width": models.own_columns(source, flags),
-        "clock": saved and saved["position"]["clock"],
+        "clock": identity.reader_clock(saved),
     }
 
 
@@ -94,6 +103,25 @@ def _blocks(path: str, options: dict[str, Any]) -> Iterator[io.Record]:
             tally.add(block)
             yield block
     _tell(tally.describe())
+
+
+def _until_interrupted(path: str, options: dict[str, Any]) -> Iterator[io.Record]:
+    """Read a pipe as one file, which Ctrl-C ends at its last whole line."""
+    pieces, interrupt = list[bytes](), None
+    try:
+        with click.open_file(path, "rb") as pipe:
+            pieces.extend(iter(pipe.read1, b""))  # type: ignore[attr-defined]
+    except KeyboardInterrupt as error:
+        interrupt, pieces = error, [*b"".join(pieces).rpartition(b"\n")[:2]]
+        if not pieces[0]:
+            raise
+    with tempfile.TemporaryDirectory() as folder, _reading(path):
+        (copy := Path(folder, "pipe")).write_bytes(b"".join(pieces))
+        record = io.read(copy, **options)
+    _tell(record.describe())
+    yield record
+    if interrupt:
+        raise interrupt
 
 
 def _tell(description: str) -> None:

@@ -11,12 +11,16 @@ def is_one_of_several() -> bool:
     return "RANK" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
 
 
+def is_first_process() -> bool:
+    return not is_one_of_several() or os.environ["RANK"] == "0"
+
+
 @contextlib.contextmanager
 def first_process_prints(flags: dict[str, Any]) -> Iterator[None]:
     """Silence the other processes. An error ends the silence, since it may be one that only they have."""
     if is_one_of_several() and "-" in flags.get("files", ()):
         raise ValueError("several processes cannot each read standard input; give a file")
-    if not is_one_of_several() or os.environ["RANK"] == "0":
+    if is_first_process():
         yield
         return
     with Path(os.devnull).open("w") as sink, contextlib.redirect_stdout(sink), contextlib.redirect_stderr(sink):

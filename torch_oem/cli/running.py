@@ -10,6 +10,7 @@ import click
 from torch_oem._names import printable
 from torch_oem.api.fit import fit
 from torch_oem.api.result import Result
+from torch_oem.api.run import WithoutStates
 from torch_oem.cli.models import Flags
 from torch_oem.cli.processes import is_one_of_several
 from torch_oem.model import StateSpaceModel
@@ -21,6 +22,7 @@ PASSED_ON += ["engine", "compile"]
 def fit_with(flags: Flags, model: StateSpaceModel, observations: Any, method: str, **more: Any) -> Result:
     options: dict[str, Any] = {name: flags[name] for name in PASSED_ON}
     options |= {"method": method, "e_step": flags["e_step"] or "auto", "distributed": is_one_of_several()}
+    observations = WithoutStates(observations)
     if sys.stderr.isatty():  # someone is waiting, and should know for what
         notices = logging.getLogger("torch_oem")
         notices.addHandler(logging.StreamHandler())
@@ -48,3 +50,5 @@ def show(flags: Flags, result: Result, stream: TextIO) -> None:
             f"\nWrote {flags['out'] / 'report.png'} and the other files. Logs: tensorboard --logdir {flags['out']}",
             err=True,
         )
+    if result._was_interrupted:
+        raise KeyboardInterrupt

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem._autocast import without_autocast
-from torch_oem._checks import as_finite, as_numbers, joint_batch, require_memory
-from torch_oem._limits import as_count, count_runs
+from torch_oem._checks import as_finite, as_numbers, as_tensor, joint_batch, require_memory
+from torch_oem._limits import MOST_STEPS, as_count, count_runs
 from torch_oem._linalg import not_finite, on_host
 from torch_oem._status import Status
 from torch_oem.data.state import Cycle, Forecast, State
@@ -74,8 +74,9 @@ class Filter(nn.Module):
         if dt is not None and not isinstance(dt, float | int):
             dt = as_numbers(dt, "dt").to(state.mean)
             joint_batch(dt=dt.shape, state=state.mean.shape[:-1])
-        if dt is not None and (not isinstance(dt, Tensor) or on_host(dt)) and not _is_positive(dt):
-            raise ValueError(f"cycle {state.index + 1}: dt must be positive and finite, not {dt}")
+        if dt is not None and (not isinstance(dt, Tensor) or on_host(dt)) and not _is_allowed(dt, self.model):
+            raise ValueError(f"cycle {state.index + 1}: dt must be positive and at most {MOST_STEPS:,}, not {dt}")
+        inputs = {name: _as_input(name, value, state) for name, value in inputs.items()}
         if propagated is None:
             propagated = within_domain(lambda members: self.model.propagate(members, dt, **inputs), start)
         elif (propagated := as_numbers(propagated, "propagated").to(start)).shape != start.shape:
@@ -140,8 +141,20 @@ class Filter(nn.Module):
         return y
 
 
-def _is_positive(dt: float | Tensor) -> bool:
-    return bool(((dt > 0) & dt.isfinite()).all()) if isinstance(dt, Tensor) else 0 < dt < float("inf")
+def _is_allowed(dt: float | Tensor, model: StateSpaceModel) -> bool:
+    shortest, longest = dt.aminmax() if isinstance(dt, Tensor) else (dt, dt)
+    return bool(shortest > 0 and (longest <= MOST_STEPS or (longest < math.inf and model._takes_any_step)))
+
+
+def _as_input(name: str, value: Any, state: State) -> Any:
+    """Return an array of any library as a tensor, and refuse one with gaps. Other objects are the model's business."""
+    if not isinstance(value, Tensor) and hasattr(value, "__array__"):
+        value = as_tensor(value, f"the input '{name}'")
+        value = value.to(state.mean if value.is_floating_point() else state.mean.device)
+    is_tensor = isinstance(value, Tensor) and on_host(value)
+    if value.isnan().any() if is_tensor else isinstance(value, float) and math.isnan(value):
+        raise ValueError(f"cycle {state.index + 1}: the input '{name}' is missing. Fill it in")
+    return value
 
 
 class EnsembleFilter(Filter):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_oem._autocast import without_autocast
-from torch_oem._checks import as_finite, require_memory
+from torch_oem._checks import as_finite, as_numbers, require_memory
 from torch_oem._linalg import centred, cholesky, regress, sample_covariance, whitener
 from torch_oem._migrations import without_class_names
 from torch_oem.covariances import Covariance
@@ -58,8 +58,8 @@ class Companion:
         """
         state = self._state
         analysis, forecast = self._members(analysis, "analysis"), self._members(forecast, "forecast")
-        if np.ndim(y) > state.mean.ndim:
-            raise ValueError(f"y has shape {tuple(np.shape(y))}, but a cycle has one row of {self.model.R.size} values")
+        if (y := as_numbers(y, "y")).ndim > state.mean.ndim:
+            raise ValueError(f"y has shape {tuple(y.shape)}, but a cycle has one row of {self.model.R.size} values")
         if state.index:
             analysis, forecast = self._carried_over(analysis, forecast)
         given = replace(state, mean=analysis.mean(-2), members=analysis, covariance=None, log_weights=None)

@@ -42,7 +42,9 @@ def guess_from_data(
     require_digits(model, y, found.change)
     # Members drawn from a diffuse prior would blow up a nonlinear model.
     first, spread, change = scales.completed(found, diffuse=model._moves_linearly)
-    mean, spread, noise = _state_scales(model, rows, first, spread, change)
+    # The model's step may be a unit of time far from the rows' own.
+    dt = None if rows.dt is None or (rows.dt[: len(y)] == 1).all() else float(rows.dt[: len(y)].mean())
+    mean, spread, noise = _state_scales(model, rows, dt, first, spread, change)
     if not model.has_prior_mean:
         model.prior_mean = mean.to(model.prior_mean)
     if not model.has_prior_cov:
@@ -50,7 +52,7 @@ def guess_from_data(
         spread = spread + (mean - model.prior_mean).square() * model.has_prior_mean
         model.prior_cov = DiagonalCovariance(model.size, batch_shape=spread.shape[:-1]).to(model.prior_mean)
         model.prior_cov.fit_variances(spread)
-    return {"Q": _offer(model.Q, noise), "R": _offer(model.R, change)}
+    return {"Q": _offer(model.Q, noise / model.noise_scale(dt).square()), "R": _offer(model.R, change)}
 
 
 def _keep_loaded_values(model: StateSpaceModel) -> None:
@@ -75,7 +77,9 @@ def _offer(covariance: Covariance, variances: Tensor) -> Tensor:
     return variances
 
 
-def _state_scales(model: StateSpaceModel, rows: Rows, *columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _state_scales(
+    model: StateSpaceModel, rows: Rows, dt: float | None, *columns: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Carry the columns' scales over to the state. What no column shows gets the mean of what they do."""
     first, spread, change = columns
     mean, *variances = (scale.mean(-1, keepdim=True).repeat_interleave(model.size, -1) for scale in columns)
@@ -98,7 +102,7 @@ def _state_scales(model: StateSpaceModel, rows: Rows, *columns: Tensor) -> tuple
         # A hidden variable of a linear model, such as a slope, shows in the columns a few steps later.
         views = [H]
         for _ in range(3 if model._moves_linearly else 0):
-            views.append(views[-1] @ model._coefficients(model.propagate, ())[0].double())
+            views.append(views[-1] @ model._coefficients(lambda x: model.propagate(x, dt), ())[0].double())
         for view in reversed(views):
             implied = [(scale.unsqueeze(-1) / view.square()).amin(-2) for scale in (spread, change)]
             variances = [torch.where(new.isfinite(), new, old) for new, old in zip(implied, variances, strict=True)]

@@ -19,9 +19,10 @@ class Assembler:
     def __init__(self, reading: Reading) -> None:
         self.warnings: dict[str, str] = {}
         self._place = reading.survey.sample.place
-        self._clock = Clock(reading.survey.earlier, self._place)
+        time, earlier = reading.survey.time, reading.survey.earlier
+        self._clock = Clock(earlier, self._place, reading.survey.options["step"] if time.columns else None, time.name)
         self._clock.state["columns"] = json.dumps(reading.columns)
-        self._same_columns = reading.survey.earlier.get("columns") == self._clock.state["columns"]
+        self._same_columns = earlier.get("columns") == self._clock.state["columns"] and "repeats" not in earlier
 
     def sorted(self, blocks: list[Rows], reading: Reading) -> Rows:
         """Put a whole table's rows in order, unless that would hide a mistake."""
@@ -62,7 +63,7 @@ class Assembler:
                     f"{table.place.capitalize()} {rows.rows[index]} has changed since it was read: it was still being "
                     "written, or this is another record. Its earlier values stay in the result."
                 )
-        times, dt, source = clock.advance(rows.times, rows.rows, width)
+        times, dt, source = clock.advance(rows.times, rows.rows, ~np.isnan(rows.numbers[:, :width]))
         present = source >= 0
         values = np.full((len(dt), width), np.nan)
         values[present] = rows.numbers[source[present], :width]
@@ -70,6 +71,8 @@ class Assembler:
         for column, name in enumerate(survey.inputs, width):
             held = np.r_[rows.numbers[:, column], clock.state.get(f"input {name}", np.nan)]
             inputs[name] = held[np.maximum.accumulate(source)]  # -1 picks the value from before this block
+            if [survey.inputs[name]] == list(time.columns) and times.dtype.kind == "f":
+                inputs[name] = np.where(present, inputs[name], times)  # the time goes on over a gap
             clock.state |= {f"input {name}": float(last) for last in inputs[name][-1:]}
         if len(dt):
             clock.state |= {"last_row": _checksum(values[-1])} | reading.to_remember()
@@ -89,10 +92,11 @@ class Assembler:
             dt,
             present,
             inputs,
-            clock.step_in_words(time.name) if time.columns else None,
+            clock.step_in_words() if time.columns else None,
             [*time.warnings, *reading.warnings(), *self.warnings.values()],
             dict(clock.state),
             reading.left_out,
+            np.r_[rows.rows - 1, -1][source],
         )
 
 

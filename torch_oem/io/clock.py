@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_oem._limits import MOST_ADDED_VALUES, MOST_STEPS, SPARSEST_GRID
 from torch_oem.io.record import counted
+from torch_oem.io.step import DAY, MONTH, UNITS, stated_length
 from torch_oem.io.table import RowError
 
-MAX_SKIPPED_STEPS = 1_000_000
-MAX_INSERTED_VALUES = 100_000_000
 STEP_SAMPLE = 1000
-DAY = 86400e6
-_UNITS = {"day": DAY, "hour": 3600e6, "minute": 60e6, "second": 1e6, "millisecond": 1e3, "microsecond": 1.0}
+JITTER = 0.05  # a gap within this share of a step of a whole number of them has skipped steps
 _KINDS = {"M": "dates", "m": "durations", "f": "numbers"}
 
 
@@ -35,6 +34,15 @@ def _usual_step(steps: np.ndarray) -> float:
         if median / 25 <= length <= median * 1.001 and _is_whole(steps / length).mean() >= 0.9:
             return float(length)
     return float(f"{median:.6g}")
+
+
+def _columns_step(axis: np.ndarray, observed: np.ndarray) -> float:
+    """Return the shortest of the columns' own usual steps. Sensors that take turns make the rows' too short."""
+    # A blank row is a step of every column.
+    observed = observed | ~observed.any(1, keepdims=True)
+    fullest = observed.T[np.argsort(-observed.sum(0), kind="stable")[:50]]
+    intervals = [np.diff(np.unique(axis[rows])) for rows in ([] if fullest[0].all() else fullest)]
+    return min(map(_usual_step, [steps for steps in intervals if len(steps) > 1] or [np.diff(np.unique(axis))]))
 
 
 def _calendar(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,20 +69,39 @@ def _months(ticks: np.ndarray, day: int) -> np.ndarray:
 class Clock:
     """Lays rows out on cycles, block after block. `state` holds plain values, and is enough to go on from."""
 
-    def __init__(self, state: dict[str, Any] | None, place: str) -> None:
-        self.state = {"kind": None, "step": None, "day_of_month": None, "last": None} | (state or {})
-        self._place = place
+    def __init__(self, state: dict[str, Any] | None, place: str, stated: Any = None, name: str = "") -> None:
+        """`stated` is the model's step, if the user gave it, and `name` the time column's."""
+        self.state: dict[str, Any] = {"kind": None, "step": None, "day_of_month": None, "last": None}
+        self.state |= state or {}
+        self._place, self._stated, self._name = place, stated, name
+        # A source that goes back before the last time is then laid out from its start, for the caller to compare.
+        self._repeats = self.state.pop("repeats", False)
         self._previous: tuple[float, int] = (-np.inf, 0)  # the latest time seen in this source, and its row
 
-    def learn_step(self, times: np.ndarray) -> None:
-        """Find the usual step from the first times, unless it is known."""
-        earlier = [] if self.state["last"] is None else [self.state["last"]]
-        if self.state["step"] is None and len(sample := np.unique(np.r_[earlier, to_ticks(times[:STEP_SAMPLE])])) > 1:
-            day = _day_of_month(sample) if times.dtype.kind == "M" else None
-            steps = np.diff(_months(sample, day) if day else sample)
-            self.state |= {"step": _usual_step(steps[steps > 0]), "day_of_month": day}
+    def learn_step(self, times: np.ndarray, observed: np.ndarray) -> None:
+        """Find the step that rows are laid out on, and the `unit` of dt, from the first rows and their values."""
+        state, ticks, observed = self.state, to_ticks(times[:STEP_SAMPLE]), observed[:STEP_SAMPLE]
+        unit, in_months = (None, False) if self._stated is None else stated_length(self._stated, times, self._name)
+        if state["last"] is not None:
+            ticks, observed = np.r_[state["last"], ticks], np.r_[np.ones_like(observed[:1]), observed]
+        if state["step"] is None and len(sample := np.unique(ticks)) > 1:
+            day = _day_of_month(sample) if times.dtype.kind == "M" and (in_months or not unit) else None
+            state |= {"step": _columns_step(_months(ticks, day) if day else ticks, observed), "day_of_month": day}
+            if unit:
+                state["unit"] = unit / MONTH if day else unit
+                state["step"] = state["step"] if state["step"] > SPARSEST_GRID * state["unit"] else state["unit"]
+        if unit and state["step"]:
+            if not np.isclose(self._unit * (MONTH if state["day_of_month"] else 1), unit, 1e-9, 0):
+                raise ValueError(f"The earlier rows were read in steps of {self.step_in_words()}, not {self._stated}.")
+        elif unit:
+            state["unit"] = unit
+        state |= {"stated": str(self._stated)} if unit else {}
 
-    def advance(self, times: np.ndarray, rows: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    @property
+    def _unit(self) -> Any:
+        return self.state.get("unit") or self.state["step"]
+
+    def advance(self, times: np.ndarray, rows: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the time and dt of each new cycle, and the position of its row, which is -1 for a skipped step."""
         state = self.state
         if state["kind"] not in (None, _KINDS[times.dtype.kind]):
@@ -84,11 +111,14 @@ class Clock:
             )
         ticks = to_ticks(times)
         self._check_order(times, np.r_[self._previous[0], ticks], np.r_[self._previous[1], rows])
+        if self._repeats and len(ticks):
+            self._repeats = False
+            state["last"] = None if state["last"] is None or ticks[0] <= state["last"] else state["last"]
         new = np.flatnonzero(ticks > (-np.inf if state["last"] is None else state["last"]))
         if not len(new):
             self._previous = (ticks[-1], rows[-1]) if len(rows) else self._previous
             return times[:0], np.ones(0), new
-        self.learn_step(times[new])
+        self.learn_step(times[new], observed[new])
         fresh = state["last"] is None
         chain = np.r_[ticks[new[0]] if fresh else state["last"], ticks[new]]
         day = state["day_of_month"]
@@ -99,9 +129,9 @@ class Clock:
         ratio = lengths / (state["step"] or 1)
         ratio[0] = 1 if fresh else ratio[0]
         whole = _is_whole(ratio)
-        counts = np.where(whole, np.round(ratio), 1)
+        counts = np.where(whole | ((np.abs(ratio - np.round(ratio)) < JITTER) & (ratio > 1)), np.round(ratio), 1)
         skipped = counts.sum() - len(counts)
-        if skipped > max(MAX_SKIPPED_STEPS, 10 * len(counts)) or skipped * width > MAX_INSERTED_VALUES:
+        if skipped > max(MOST_STEPS, SPARSEST_GRID * len(counts)) or skipped * observed.shape[1] > MOST_ADDED_VALUES:
             worst = new[counts.argmax()]
             raise RowError(
                 f"{self._place.capitalize()} {rows[worst]}: the time {shown(times[worst])} comes {counts.max():,.0f} "
@@ -120,7 +150,9 @@ class Clock:
         cycles[remaining == 0] = times[new]
         self.state = state | {"kind": _KINDS[times.dtype.kind], "last": float(ticks[-1])}
         self._previous = (ticks[-1], rows[-1])
-        return cycles, np.where(whole, 1.0, ratio)[owner], np.where(remaining == 0, new[owner], -1)
+        dt = np.where(whole[owner] | (remaining > 0), 1.0, (ratio - (counts - 1))[owner])
+        dt[int(fresh) :] *= (state["step"] or 1) / (self._unit or 1)
+        return cycles, dt, np.where(remaining == 0, new[owner], -1)
 
     def _check_order(self, times: np.ndarray, ticks: np.ndarray, rows: np.ndarray) -> None:
         for index in np.flatnonzero(np.diff(ticks) <= 0)[:1]:
@@ -130,18 +162,20 @@ class Clock:
                 problem = f"{place.capitalize()} {other} goes back in time from {place} {one}, to {time}. Sort the rows"
             raise RowError(f"{problem}, name the time's columns with --time, or pass --time none.", other)
 
-    def step_in_words(self, name: str) -> str | None:
-        """Describe the usual step. `name` is the time column's, which gives plain numbers their unit."""
-        step, unit = self.state["step"], f"unit of {name}"
+    def step_in_words(self) -> str | None:
+        """Describe the step that dt counts. The name of a time column gives plain numbers their unit."""
+        step, name = self._unit, self._name
+        unit = f"unit of {name}"
         if step is None:
             return None
-        if self.state["day_of_month"]:
+        if self.state["kind"] != "numbers" and (self.state["day_of_month"] or step % MONTH == 0):
+            step /= 1 if self.state["day_of_month"] else MONTH
             step, unit = (step / 12, "year") if step % 12 == 0 else (step, "month")
         elif self.state["kind"] != "numbers":
-            unit = next((unit for unit, length in _UNITS.items() if step % length == 0), "microsecond")
+            unit = next((unit for unit, length in UNITS.items() if step % length == 0), "microsecond")
             unit = "second" if unit.endswith("second") and step > 1e6 else unit
-            step /= _UNITS[unit]
-        elif name.lower().removesuffix("s") in (*_UNITS, "week", "month", "quarter", "year"):
+            step /= UNITS[unit]
+        elif name.lower().removesuffix("s") in (*UNITS, "week", "month", "quarter", "year"):
             unit = name.lower().removesuffix("s")
         noun, space, rest = unit.partition(" ")
         return (counted(int(step), noun) if step % 1 == 0 else f"{step:g} {noun}s") + space + rest

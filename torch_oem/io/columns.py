@@ -9,8 +9,9 @@ import pandas as pd
 
 from torch_oem.io import cells
 from torch_oem.io.cells import COMMA, MAYBE_COMMA, MAYBE_POINT, MISSING, PLAIN, POINT, WITH_DIGITS, WORD
-from torch_oem.io.clock import DAY, to_ticks
+from torch_oem.io.clock import to_ticks
 from torch_oem.io.missing import Extremes, given_codes, is_usual_code
+from torch_oem.io.step import DAY
 from torch_oem.io.table import Table
 from torch_oem.io.times import is_time_name, plain_name
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_oem.io.clock import DAY, to_ticks
+from torch_oem.io.clock import to_ticks
+from torch_oem.io.step import DAY
 from torch_oem.io.times import Style
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from torch_oem._names import printable
-from torch_oem.io.clock import DAY, Clock, to_ticks
+from torch_oem.io.clock import Clock, to_ticks
 from torch_oem.io.reading import Reading
 from torch_oem.io.source import Source, gathered
+from torch_oem.io.step import MONTH
 from torch_oem.io.survey import CELLS_AT_ONCE, Survey, sample_rows
 from torch_oem.io.table import RowError, Table
 
@@ -97,7 +98,7 @@ def _change(old: Reading, new: Reading) -> str:
     again = old.survey.courses.get(new.style)
     if old.survey.time.parts != new.survey.time.parts or not again or again.checksum != old.course.checksum:
         return "the reading of their times. Pass --time"
-    if max(_step(old) / _step(new), _step(new) / _step(old)) > 1.4:
+    if old.survey.options["step"] is None and max(_step(old) / _step(new), _step(new) / _step(old)) > 1.4:
         return "the usual step. Pass --step"
     for i, name in enumerate(old.survey.columns.names):
         if old.marks[name] not in ("", new.marks[name]) and name not in old.left_out:
@@ -110,5 +111,8 @@ def _change(old: Reading, new: Reading) -> str:
 
 def _step(reading: Reading) -> float:
     clock = Clock(reading.survey.earlier, "")
-    clock.learn_step(reading.times[~np.isnan(reading.times)])
-    return (clock.state["step"] or np.nan) * (30 * DAY if clock.state["day_of_month"] else 1)
+    timed = ~np.isnan(reading.times)
+    if clock.state["step"] is None and reading.columns:
+        numbers = reading.survey.columns.parse(reading.survey.sample, reading.columns)[0]
+        clock.learn_step(reading.times[timed], ~np.isnan(numbers.T[timed]))
+    return (clock.state["step"] or np.nan) * (MONTH if clock.state["day_of_month"] else 1)

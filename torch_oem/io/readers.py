@@ -29,6 +29,7 @@ class Options(TypedDict, total=False):
     columns: Sequence[str] | None  # the value columns, in this order
     missing: Sequence[str] | None  # codes such as "-999" or "WDIR=999"; "none" keeps undeclared ones
     time: str | None  # "date", "year,month,day", "date:day-first", "date:%d/%m/%Y" or "none"
+    step: Any  # the model's unit of time: "15min", "1d", a timedelta, or a number for a numeric time column
     decimal: str | None  # "." or ","
     encoding: str | None  # of text, such as "cp1251"
     sheet: str | None  # of a workbook

@@ -27,6 +27,8 @@ class Record:
     warnings: list[str]
     clock: dict[str, Any]  # plain values: pass it to a reader to go on after this record
     left_out: dict[str, str] = field(default_factory=dict)  # the reason for each column that was not used
+    # (cycles,) the position of each cycle's row, or line, in the source; -1 for a skipped step
+    source: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def rows(self) -> int:
@@ -118,6 +120,7 @@ def concatenate(records: Iterable[Record]) -> Record:
         times=filled[0].times.append([block.times for block in filled[1:]]),
         dt=np.concatenate([block.dt for block in filled]),
         present=np.concatenate([block.present for block in filled]),
+        source=np.concatenate([block.source for block in filled]),
         inputs={name: np.concatenate([block.inputs[name] for block in filled]) for name in last.inputs},
         warnings=list(dict.fromkeys(warning for block in blocks for warning in block.warnings)),
     )

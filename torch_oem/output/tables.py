@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_oem._names import printable
 from torch_oem.data.series import Rows, Trace, for_runs
-from torch_oem.labels import Labels
+from torch_oem.labels import Labels, has_time
 from torch_oem.passes.summary import Outliers
 
 HISTORY_COLUMNS = ["cycle", "Q_mean_variance", "R_mean_variance", "log_likelihood", "step_size"]
@@ -32,6 +32,10 @@ def states_header(labels: Labels, runs: torch.Size) -> bytes:
 def states(labels: Labels, rows: Rows, trace: Trace) -> bytes:
     """Return a line for each cycle of each run: the time, the means, the standard deviations, and the run."""
     runs = trace.mean.shape[1:-1]
+    if rows.time is not None and rows.time.ndim == 1 and not (shown := has_time(rows.time)).all():
+        rows, trace = rows[shown], trace[shown.cpu()]
+    if not len(rows):
+        return b""
     times = labels.spell(for_runs(trace.cycle if rows.time is None else rows.time, runs).flatten())
     numbers = torch.cat([trace.mean, trace.variance.clamp(min=0).sqrt()], -1).reshape(len(times), -1).tolist()
     if not runs:

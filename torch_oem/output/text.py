@@ -30,7 +30,7 @@ def as_text(report: Report) -> str:
         "log-likelihood": f"{report.log_likelihood.mean():.3f}",
         **({} if report.Q_error is None else {"error in Q": f"{report.Q_error.mean():.3g} of its norm"}),
         **({} if report.rmse is None else {"rmse": f"{report.rmse.mean():.4g}"}),
-        **({} if summary.outliers is None else {"outliers": f"{len(summary.outliers):,} values discounted"}),
+        **({} if summary.outliers is None else {"outliers": f"{len(summary.outliers):,} left out"}),
         "engine": report.estimate.engine + (f", since {printable(reason)}" if reason else ""),
         "converged": "yes" if report.converged else "no",
     }

@@ -67,33 +67,38 @@ def _quantiles(distribution: Distribution, tail: float, generator: torch.Generat
     return draws[..., beyond, :], draws[..., -1 - beyond, :]
 
 
-def scores(loop: Loop, rows: Rows, horizons: Sequence[int], reach: float, skip: int, every: int | None) -> Evaluation:
-    """Run the loop over the rows, and score its forecasts, whose intervals reach so many standard deviations."""
-    longest = max(horizons)
-    runs, stride = loop.runs, (every or longest) if longest > 1 else len(rows)
-    traces, predictions, later = [], [], []
-    list(loop.run(rows[:skip]))
-    for first in range(skip, len(rows), stride):
-        if longest > 1 and len(ahead := rows[first : first + longest]) == longest:
-            predictions.append(predict(loop, ahead, reach))
-            later.append(ahead.across(runs))
-        traces += [trace for _, trace in loop.run(rows[first : first + stride])]
-    trace, error, coverage = Trace.join(traces), {}, {}
+def scores(
+    loop: Loop, rows: Rows, ends: Tensor, is_scored: Tensor, horizons: Sequence[int], reach: float, every: int | None
+) -> Evaluation:
+    """Run the loop over the rows, and score its forecasts, whose intervals reach so many standard deviations.
+
+    Args:
+        ends: the cycle of each row. Horizons count rows, between which a long step puts further cycles.
+        is_scored: whether each of those rows counts, of shape (rows, *runs).
+    """
+    longest, runs, starts = max(horizons), loop.runs, [0, *(ends + 1).tolist()]
+    skip = int(is_scored.reshape(len(ends), -1).any(1).byte().argmax())
+    stride = (every or longest) if longest > 1 else len(ends)
+    traces, later, predicted = [trace for _, trace in loop.run(rows[: starts[skip]])], [], []
+    for first in range(skip, len(ends), stride):
+        if longest > 1 and first + longest <= len(ends):
+            ahead, at = rows[starts[first] : starts[first + longest]], ends[first : first + longest] - starts[first]
+            prediction, counts = predict(loop, ahead, reach), is_scored[first] & is_scored[first : first + longest]
+            later.append(ahead.across(runs)[at].where(counts.unsqueeze(-1), torch.nan))
+            predicted.append(torch.stack([prediction.mean, prediction.lower, prediction.upper])[:, at])
+        traces += [trace for _, trace in loop.run(rows[starts[first] : starts[min(first + stride, len(ends))]])]
+    trace, error, coverage = Trace.join(traces)[ends], {}, {}
     for horizon in horizons:
-        miss = trace.innovation
+        miss = trace.innovation.where(is_scored.unsqueeze(-1), torch.nan)
         inside = miss.abs() <= reach * trace.innovation_variance.sqrt()
         if horizon > 1:
-            y = torch.stack(later)[:, horizon - 1]
-            mean, lower, upper = (
-                torch.stack([getattr(prediction, name)[horizon - 1] for prediction in predictions])
-                for name in ("mean", "lower", "upper")
-            )
+            y, (mean, lower, upper) = torch.stack(later)[:, horizon - 1], torch.stack(predicted, 1)[:, :, horizon - 1]
             miss, inside = y - mean, (lower <= y) & (y <= upper)
         error[horizon] = miss.square().flatten(0, -2).nanmean(0).sqrt()
         coverage[horizon] = inside.flatten(0, -2).sum(0) / miss.isfinite().flatten(0, -2).sum(0)
-    rmse = (
-        None
-        if rows.truth is None
-        else (trace.mean - for_runs(rows.truth[skip:], runs, 1)).square().mean((0, -1)).sqrt()
-    )
-    return Evaluation(trace.log_likelihood.sum(0), len(trace), error, coverage, rmse)
+    rmse = None
+    if rows.truth is not None:
+        squares = (trace.mean - for_runs(rows.truth[ends], runs, 1)).square().nanmean(-1)
+        rmse = squares.where(is_scored, torch.nan).nanmean(0).sqrt()
+    cycles = int(is_scored.reshape(len(ends), -1).any(1).sum())
+    return Evaluation(trace.log_likelihood.where(is_scored, 0).sum(0), cycles, error, coverage, rmse)

@@ -21,6 +21,7 @@ class History(Series):
     Q_variances: Tensor
     R_variances: Tensor
     squared_error: Tensor  # of the analysis, per variable, summed over the cycles so far; zero without a truth
+    unscored: Tensor | None = None  # with a truth: the number of those cycles that it has no value for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +52,7 @@ class Summary(Bundle):
     last_rows: Rows
     last_trace: Trace
     outliers: Outliers | None
+    unscored: Tensor | None = None
 
     @property
     def is_constant(self) -> Tensor:
@@ -61,10 +63,12 @@ class Summary(Bundle):
     def rmse(self) -> Tensor:
         """The analysis error over the second half of the cycles, for each run."""
         halves = int((self.history.cycle <= self.cycles // 2).sum())
-        if not halves:
-            return (self.squared_error / self.cycles).sqrt()
-        start = self.history[halves - 1]
-        return ((self.squared_error - start.squared_error) / (self.cycles - int(start.cycle))).sqrt()
+        total, count = self.squared_error, self.cycles - (0 if self.unscored is None else self.unscored)
+        if halves:
+            start = self.history[halves - 1]
+            total, count = total - start.squared_error, count - int(start.cycle)
+            count = count + (0 if start.unscored is None else start.unscored)
+        return (total / count).sqrt()
 
 
 def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
@@ -73,11 +77,17 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
     most = max(16, min(MOST_CYCLES, int(MOST_NUMBERS // (trace.mean[0].numel() + trace.innovation[0].numel()))))
     present = torch.ones(len(rows), dtype=torch.bool, device=y.device) if rows.present is None else rows.present
     errors = y.new_zeros((), dtype=torch.float64).expand_as(trace.log_likelihood)
+    unscored = None
     if rows.truth is not None:
-        errors = (trace.mean - for_runs(rows.truth, runs, 1)).square_().mean(-1)
-        errors = _running_sum(errors, before.squared_error if before else 0)
+        errors = (trace.mean - for_runs(rows.truth, runs, 1)).square_().nanmean(-1)
+        unscored = _running_sum(errors.isnan(), 0 if before is None or before.unscored is None else before.unscored)
+        errors = _running_sum(errors.nan_to_num(0), before.squared_error if before else 0)
     history = History(
-        cycle=trace.cycle, Q_variances=trace.Q_variances, R_variances=trace.R_variances, squared_error=errors
+        cycle=trace.cycle,
+        Q_variances=trace.Q_variances,
+        R_variances=trace.R_variances,
+        squared_error=errors,
+        unscored=unscored,
     )
     cycles = int(trace.cycle[-1])
     stride = 2 ** ((cycles - 1) // most).bit_length()
@@ -97,6 +107,7 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
         last_rows=replace(rows, inputs={}, dt=None)[-most:].map(Tensor.clone),
         last_trace=trace[-most:].map(Tensor.clone),
         outliers=_outliers(rows, trace),
+        unscored=None if unscored is None else unscored[-1].clone(),
     )
     if before is None:
         return new

@@ -5,6 +5,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_oem._files import replacing
@@ -12,6 +13,8 @@ from torch_oem._migrations import checkpoint_from_format_1
 
 FORMAT = 2
 NAME = "checkpoint.pt"
+# Format 1 stored an option such as `seed=np.int64(1)` as it came. These rebuild a number, and nothing else.
+_NUMPY_SCALARS: list[Any] = [np.int64(0).__reduce__()[0], np.dtype, *(type(np.dtype(code)) for code in "?ilqfd")]
 
 
 def save(folder: Path, contents: dict[str, Any]) -> None:
@@ -31,7 +34,8 @@ def load(folder: Path, device: torch.device | str = "cpu") -> dict[str, Any] | N
         with zipfile.ZipFile(path) as archive:
             if archive.testzip():
                 raise ValueError
-        contents = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals(_NUMPY_SCALARS):
+            contents = torch.load(path, map_location="cpu", weights_only=True)
         version = int(contents["format"])
     except Exception:  # a damaged archive can fail in any way
         raise ValueError(

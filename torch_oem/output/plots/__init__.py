@@ -61,7 +61,7 @@ def _facts(estimate: Estimate, labels: Labels, warnings: list[str]) -> list[str]
     if runs > 1:
         facts.append(f"{runs:,} records" if labels.records else f"means over {runs:,} runs")
     if summary.outliers is not None:
-        facts.append(f"{len(summary.outliers):,} outliers discounted")
+        facts.append(f"{len(summary.outliers):,} outliers left out")
     if summary.last_rows.truth is not None:
         facts.append(f"RMSE {summary.rmse.mean():.3g}")
     if estimate.floors and estimate.errors is None:

@@ -14,7 +14,7 @@ from torch_oem.data.series import for_runs
 from torch_oem.diagnostics import innovations
 from torch_oem.diagnostics.variances import direct_columns
 from torch_oem.fitting.estimate import Estimate
-from torch_oem.labels import Labels
+from torch_oem.labels import Labels, has_time
 from torch_oem.output.intervals import Z_95
 from torch_oem.output.plots.style import ALERT, COLOURS, FAINT, GREY, INK, SMALL, array, legend, literal, panel
 
@@ -39,8 +39,9 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
         return for_runs(series, runs, event_dims).flatten(1, len(runs))[:, run] if runs else series
 
     end = len(trace) - int(seen[:, run].any(-1).flip(0).byte().argmax())
-    shown = slice(max(0, end - LONGEST_SHOWN), end)
-    x, time_name = _times(trace.cycle if rows.time is None else of_run(rows.time, 0), labels, shown)
+    time = (trace.cycle if rows.time is None else of_run(rows.time, 0)).cpu()
+    shown = has_time(time[:end]).nonzero()[-LONGEST_SHOWN:, 0]
+    x, time_name = _times(time, labels, shown)
     columns = direct_columns(estimate.model)
     columns = columns or {i: i for i in range(estimate.model.size * (labels.states == labels.columns))}
     # The best observed variable, and a hidden one if there is any.
@@ -87,7 +88,7 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
     axes.set_xlabel(time_name)
 
 
-def _times(time: Tensor, labels: Labels, shown: slice) -> tuple[np.ndarray, str]:
+def _times(time: Tensor, labels: Labels, shown: Tensor) -> tuple[np.ndarray, str]:
     index, name = labels.index(time[shown]), literal(labels.time_name, 30)
     if labels.time_kind == "timedelta":
         return index.total_seconds().to_numpy(), f"{name} [s]"

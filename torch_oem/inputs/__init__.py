@@ -1,0 +1,6 @@
+"""The one conversion of whatever users pass as observations, `dt`, inputs and truth."""
+
+from torch_oem.inputs.block import Block
+from torch_oem.inputs.source import Source, all_rows
+
+__all__ = ["Block", "Source", "all_rows"]

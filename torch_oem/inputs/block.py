@@ -1,0 +1,15 @@
+"""What a source gives at a time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch_oem.data.series import Rows
+from torch_oem.labels import Labels
+
+
+class Block(NamedTuple):
+    rows: Rows
+    labels: Labels | None = None
+    clock: dict[str, Any] | None = None  # lets a reader go on after this block
+    warnings: Sequence[str] = ()
+    is_from_file: bool = False  # whose last line may have been read while it was being written

@@ -1,0 +1,28 @@
+"""From rows to the cycles that a filter runs."""
+
+from dataclasses import replace
+
+import torch
+
+from torch_oem._long_steps import ends_a_row, split_steps
+from torch_oem.data.series import Rows
+from torch_oem.labels import no_time
+from torch_oem.model import StateSpaceModel
+
+
+def with_short_steps(model: StateSpaceModel, rows: Rows, fills_gaps: bool) -> Rows:
+    """Put whole cycles before each row that comes more than a step after the last.
+
+    They have that row's inputs, and no observation, truth or time, so results leave them out.
+    """
+    if rows.dt is None or not len(rows) or rows.dt.max() <= 1:
+        return rows
+    owner, dt = split_steps(rows.dt.to(rows.y), model._takes_any_step, fills_gaps, rows.y[0].numel())
+    if len(owner) == len(rows):
+        return rows
+    rows, between = replace(rows[owner], dt=dt), ~ends_a_row(owner)
+    assert rows.time is not None and rows.present is not None
+    rows.y[between], rows.time[between], rows.present[between] = torch.nan, no_time(rows.time), False
+    if rows.truth is not None:
+        rows.truth[between] = torch.nan
+    return rows

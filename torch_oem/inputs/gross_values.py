@@ -1,0 +1,123 @@
+"""Leave out a lone gross value, such as a mistyped one, without a model and as the rows arrive.
+
+With s the root mean square of a column's other changes, a value is left out if it lies over 30 s from both neighbours,
+these and the two changes on either side are within 3 s, and it alone doubles the column's mean squared change. A flood
+or a storm disturbs its neighbours, and stays. In the opening rows s comes from all of those, and then from all before.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+FAR, QUIET = 30, 3
+SIDE = 3  # values that are looked at on each side
+FEWEST_CHANGES = 8
+
+
+class Past(NamedTuple):
+    """What is kept of the rows that were judged, for each column."""
+
+    latest: np.ndarray  # (SIDE, columns): the last values
+    squares: np.ndarray  # the sum of the squared changes
+    moves: np.ndarray  # the number of those that were not zero
+
+    @classmethod
+    def empty(cls, columns: int) -> "Past":
+        return cls(np.full((SIDE, columns), np.nan), *np.zeros((2, columns)))
+
+    def after(self, y: np.ndarray) -> tuple["Past", np.ndarray]:
+        """Add rows of shape (rows, columns). Return their squared changes too, with zeros for gaps."""
+        values = _packed(np.concatenate([self.latest[-1:], y]))
+        with np.errstate(all="ignore"):
+            squares = np.diff(values, axis=0)
+            np.fmax(np.square(squares, squares), 0, squares)
+        # Where the rows have fewer values than are kept, earlier ones move up.
+        latest = _packed(np.concatenate([self.latest[:-1], values[-SIDE:]]))[-SIDE:].copy()
+        return Past(latest, self.squares + squares.sum(0), self.moves + np.count_nonzero(squares, 0)), squares
+
+
+def opening_rows(columns: int) -> int:
+    """Return how many first rows are judged together. No value waits longer than that for those after it."""
+    return min(max(100_000 // columns, 32), 1000)
+
+
+def jolts(series: np.ndarray) -> np.ndarray:
+    """Mark the rows where an input of shape (rows, ...) stands far off its next values. That explains a lone value."""
+    changes = np.abs(np.diff(series.reshape(len(series), -1), axis=0, append=np.full((SIDE, series[0].size), np.nan)))
+    return np.logical_or.reduce(changes[:-2] > FAR * np.maximum(changes[1:-1], changes[2:]), axis=1)
+
+
+@np.errstate(all="ignore")
+def gross_values(
+    y: np.ndarray, past: Past | None, rows: int, is_explained: np.ndarray, is_last: bool
+) -> tuple[np.ndarray, int, Past]:
+    """Judge the first `rows` of y. Return each gross value's row and column, the rows decided, and the past after all.
+
+    Args:
+        y: of shape (rows, columns). Its further rows tell what came after.
+        past: of the rows before y, or None if these are the opening ones.
+        is_explained: for each row, whether its values stay anyway.
+        is_last: whether no more rows will come.
+    """
+    is_opening, past = past is None, past or Past.empty(y.shape[1])
+    later, squares = past.after(y[:rows])
+    # Few columns get past this bound, which makes the search cheap. Gross values hardly raise a mean absolute change.
+    if is_opening:
+        bound = (np.minimum(7, later.moves / 3) * np.sqrt(squares).sum(0) / later.moves) ** 2
+    else:
+        bound = FAR**2 * past.squares / later.moves
+    found, decided = [np.empty((0, 2), int)], rows
+    for column in np.flatnonzero((squares.max(0) > bound) & (later.moves > FEWEST_CHANGES)):
+        at = np.flatnonzero(np.isfinite(y[:, column]))
+        own = Past(*(part[..., column] for part in past))
+        end = np.inf if is_last else len(y)
+        gross, is_sure = _in_column(y[at, column], at, own, rows * is_opening, opening_rows(y.shape[1]), end)
+        gross &= ~is_explained[at]
+        decided = min([decided, *at[gross & ~is_sure]])
+        found.append(np.stack(np.broadcast_arrays(at[gross & is_sure], column), 1))
+    places = np.concatenate(found)
+    if len(places := np.unique(places[places[:, 0] < decided], axis=0)):
+        kept = y[:rows].copy()
+        kept[tuple(places.T)] = np.nan
+        later = past.after(kept)[0]
+    return places, int(decided), later
+
+
+def _in_column(
+    values: np.ndarray, at: np.ndarray, past: Past, opening: int, patience: int, end: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tell which values are gross as far as can be seen, and for which no later row could change that."""
+    padded, rows = np.r_[past.latest, values, [np.nan] * SIDE], np.r_[at, [np.inf] * SIDE]
+    before = [padded[SIDE - k :][: len(at)] for k in range(1, SIDE + 1)]
+    after = [
+        np.where(rows[k:][: len(at)] <= at + patience, padded[SIDE + k :][: len(at)], np.nan)
+        for k in range(1, SIDE + 1)
+    ]
+    is_sure = ~np.isnan(after[-1]) | (at + patience < end)
+    jump = np.minimum(
+        np.abs(values - before[0]), np.where(np.isnan(after[0]) & ~is_sure, np.inf, abs(values - after[0]))
+    )
+    unrest = np.fmax.reduce(np.abs(np.diff([*before[::-1], *after], axis=0)), initial=0)
+    horizon = np.maximum(np.arange(len(at)), at.searchsorted(opening) - 1)
+
+    # Several gross values would hide each other, so all of that shape are taken out, and put back if need be.
+    gross, earlier = jump > unrest * FAR / QUIET, len(at) + 1
+    while 0 < gross.sum() < earlier:
+        squares = np.full(len(at), np.nan)
+        squares[~gross] = np.square(np.diff(values[~gross], prepend=past.latest[-1]))
+        total = past.squares + np.nancumsum(squares)[horizon]
+        # Repeated values, such as dry days, say nothing of how far the column can move.
+        moves = past.moves + np.cumsum(squares > 0)[horizon]
+        s = np.sqrt(total / moves)
+        is_lone = (jump > FAR * s) & (unrest <= np.maximum(QUIET * s, jump / FAR))
+        gross, earlier = gross & is_lone & (2 * jump**2 > total) & (moves >= FEWEST_CHANGES), gross.sum()
+    return gross, is_sure
+
+
+def _packed(y: np.ndarray) -> np.ndarray:
+    """Move each column's gaps to its start, so that its values follow one another."""
+    if (seen := np.isfinite(y)).all():
+        return y
+    packed = np.full(y.shape[::-1], np.nan)
+    packed[np.arange(len(y)) >= len(y) - seen.sum(0)[:, None]] = y.T[seen.T]
+    return packed.T

@@ -1,0 +1,118 @@
+"""The rows between their source and the estimation: those in doubt wait here, and gross values are taken out."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_oem.data.series import Rows, for_runs
+from torch_oem.inputs.gross_values import Past, gross_values, jolts, opening_rows
+from torch_oem.passes.summary import Outliers
+
+
+class Screen:
+    """Give it rows with `add`, take those that are `ready`, and tell it what it may `forget`.
+
+    Only a value that jumps far waits, for the next three of its column. The opening rows are handed on at once and
+    judged again as more arrive, so a pass may have to start again. Where the blocks end changes nothing.
+    """
+
+    def __init__(self, is_active: bool) -> None:
+        self.is_active = is_active
+        self.start = 0  # the cycles before `rows`
+        self.rows: Rows | None = None  # as they came
+        self.past: Past | None = None  # None while `rows` begin with the opening ones
+        self.found: Outliers | None = None
+        self._judged: tuple[int, Past | None] = (0, None)  # the latest `start` and `past` that `ready` went through
+
+    @property
+    def end(self) -> int:
+        """The number of cycles that were added."""
+        return self.start + len(self.rows or ())
+
+    def add(self, rows: Rows) -> None:
+        self.rows = Rows.join([self.rows, rows]) if self.rows else rows
+
+    def ready(self, done: int, is_last: bool) -> tuple[Rows | None, bool]:
+        """Return the rows that can follow `done` cycles, and whether they start again from the first instead."""
+        if not self.rows:
+            return None, False
+        if not self.is_active:
+            return self.rows[done - self.start :], False
+        places, decided = self._judge(self.rows, is_last)
+        if self.start + decided < done:
+            return None, False
+        before, new = self.found, self._listed(self.rows, places)
+        self.found = new if before is None else Outliers.join([before[before.cycle <= self.start], new])
+        again = _places(self.found, done) != _places(before, done)
+        return self._without_found(0 if again else done - self.start, decided), again
+
+    def forget(self, done: int) -> None:
+        """Keep only what comes after so many cycles, unless they may be needed again."""
+        if not self.rows or done <= self.start:
+            return
+        if self.is_active:
+            columns = self.rows.y[0].numel()
+            if self.past is None and done < opening_rows(columns):
+                return
+            first, past = self._judged if self.start < self._judged[0] <= done else (self.start, self.past)
+            rest = self._without_found(first - self.start, done - self.start)
+            self.past = (past or Past.empty(columns)).after(_numbers(rest.y))[0] if rest else past
+        self.rows, self.start = self.rows[done - self.start :], done
+
+    def state_dict(self, end: int) -> dict[str, Any]:
+        """Return the state as if only `end` cycles had been added."""
+        rows = self.rows[: end - self.start].map(Tensor.clone) if self.rows else None
+        return {
+            "start": self.start,
+            "rows": vars(rows) if rows else None,
+            "past": self.past and [torch.tensor(part) for part in self.past],
+            "found": vars(self.found) if self.found else None,
+        }
+
+    def load_state_dict(self, saved: dict[str, Any], device: torch.device) -> None:
+        self.start, self.rows = saved["start"], saved["rows"] and Rows(**saved["rows"]).map(lambda x: x.to(device))
+        self.past = saved["past"] and Past(*(part.cpu().numpy() for part in saved["past"]))
+        self.found = saved["found"] and Outliers(**saved["found"]).map(Tensor.cpu)
+
+    def _judge(self, rows: Rows, is_last: bool) -> tuple[np.ndarray, int]:
+        y, is_explained = _numbers(rows.y), np.zeros(len(rows), bool)
+        for series in rows.inputs.values():
+            is_explained |= jolts(_numbers(series))
+        opening, places, first = opening_rows(y.shape[1]), list[np.ndarray](), 0
+        past = self.past or (Past.empty(y.shape[1]) if self.start else None)
+        while True:
+            self._judged = (self.start + first, past)
+            if not (count := min(len(y) - first, 10 * opening if past else opening)):
+                return np.concatenate(places), first
+            piece = slice(first, first + count + opening)
+            found, decided, past = gross_values(y[piece], past, count, is_explained[piece], is_last)
+            places.append(found + np.array([first, 0]))
+            if decided < count:
+                return np.concatenate(places), first + decided
+            first += count
+
+    def _listed(self, rows: Rows, places: np.ndarray) -> Outliers:
+        cycle, flat = torch.from_numpy(places).T
+        place = torch.from_numpy(np.stack(np.unravel_index(flat.numpy(), rows.y.shape[1:]), 1))
+        number, own = self.start + cycle + 1, (cycle, *place.T)
+        time = number if rows.time is None else for_runs(rows.time, rows.y.shape[1:-1])[own[:-1]].cpu()
+        return Outliers(cycle=number, place=place, time=time, value=rows.y[own].cpu())
+
+    def _without_found(self, first: int, last: int) -> Rows:
+        assert self.rows is not None
+        rows, found = self.rows[first:last], self.found
+        if found and (found := found[(found.cycle > self.start + first) & (found.cycle <= self.start + last)]):
+            places = (found.cycle - 1 - self.start - first, *found.place.T)
+            return replace(rows, y=rows.y.index_put(places, rows.y.new_tensor(torch.nan)))
+        return rows
+
+
+def _numbers(series: Tensor) -> np.ndarray:
+    return series.unsqueeze(-1).flatten(1).cpu().double().numpy()
+
+
+def _places(found: Outliers | None, done: int) -> list[Any]:
+    return [] if found is None else torch.column_stack([found.cycle, found.place])[found.cycle <= done].tolist()

@@ -1,0 +1,84 @@
+"""Tables of any library as records, with their columns matched by name."""
+
+import json
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torch_oem._frames import is_instance
+from torch_oem.model import StateSpaceModel
+
+if TYPE_CHECKING:
+    from torch_oem.io import Record
+
+
+def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, step: Any) -> "Record":
+    """Read a table. The columns that the model names are its inputs, and `clock` is that of the table before."""
+    from torch_oem import io
+
+    if isinstance(table, io.Record):
+        is_at_step = step is None or table.step is None or table.clock.get("stated") == str(step)
+        return _with_indices(model, table if is_at_step else _at_step(table, clock, step))
+    names = list(getattr(table, "columns", getattr(table, "variables", ())))
+    if is_instance(table, "pandas", "DataFrame", "Series"):
+        names += table.index.names
+    inputs = [name for name in model.input_names if name in names]
+    record = io.from_labelled(table, clock=clock, inputs=inputs, width=model.R.size, step=step)
+    if clock and len(record.columns) == len(earlier := json.loads(clock["columns"])):
+        record = in_order(record, earlier)
+    # A time is computed with, and torch would do that in single precision if it were an integer.
+    counted = [name for name in inputs if name != record.times.name and _dtype(table, name).kind in "iub"]
+    whole = {name: record.inputs[name].astype(bool if _dtype(table, name).kind == "b" else int) for name in counted}
+    return replace(record, inputs=record.inputs | whole)
+
+
+def _dtype(table: Any, name: str) -> Any:
+    return (table[name] if name in table else table.index.get_level_values(name)).dtype
+
+
+def _with_indices(model: StateSpaceModel, record: "Record") -> "Record":
+    """A file has no types, so its inputs of whole numbers become integers if the model fails on them otherwise."""
+    whole = {name: values.astype(int) for name, values in record.inputs.items() if (np.abs(values) % 1 == 0).all()}
+
+    def works(inputs: dict[str, np.ndarray]) -> bool:
+        like = model.prior_mean
+        first = {name: torch.tensor(values[0]).to(like.device) for name, values in inputs.items()}
+        try:
+            model.Q.given(like, **first)
+            model.observe(model.propagate(like.unsqueeze(-2), **first), **first)
+        except (IndexError, TypeError, RuntimeError, ValueError):
+            return False
+        return True
+
+    if not whole or not record.rows or works(record.inputs):
+        return record
+    # As few as will do, since torch computes with integers in single precision.
+    choices = [*({name: values} for name, values in whole.items()), whole]
+    return replace(record, inputs=record.inputs | next((some for some in choices if works(record.inputs | some)), {}))
+
+
+def _at_step(record: "Record", clock: dict[str, Any] | None, step: Any) -> "Record":
+    """Lay out again a record that was read without this step."""
+    import pandas as pd
+
+    from torch_oem import io
+
+    frame = pd.DataFrame(record.values, record.times, record.columns).assign(**record.inputs)[record.present]
+    options: Any = {"columns": record.columns, "inputs": list(record.inputs), "time": record.times.name}
+    again = io.from_labelled(frame, clock=clock, missing=["none"], step=step, **options)
+    return replace(again, units=record.units, warnings=record.warnings)
+
+
+def in_order(record: "Record", columns: list[str]) -> "Record":
+    """Return the record with its columns in this order, if it has the same ones."""
+    if record.columns == columns or set(record.columns) != set(columns):
+        return record
+    place = {name: k for k, name in enumerate(record.columns)}
+    return replace(
+        record,
+        values=record.values[:, [place[name] for name in columns]],
+        columns=columns,
+        clock=record.clock | {"columns": json.dumps(columns)},
+    )

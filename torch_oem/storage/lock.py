@@ -1,0 +1,31 @@
+"""One run at a time in a folder."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from torch_oem._files import naming
+
+NAME = ".lock"
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a folder, or refuse at once. The system lets go of it when the process ends, in whatever way."""
+    is_new, lock = not folder.exists(), FileLock(folder / NAME, timeout=0)
+    with naming(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise ValueError(f"another run is using {folder}. Wait for it to end, or choose another folder") from None
+    try:
+        yield
+    finally:
+        lock.release()
+        if is_new and all(path.name == NAME for path in folder.iterdir()):  # a refused run leaves nothing behind
+            with contextlib.suppress(OSError):
+                (folder / NAME).unlink(missing_ok=True)
+                folder.rmdir()
