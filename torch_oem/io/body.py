@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from torch_oem._limits import MOST_STEPS
 from torch_oem._names import distinct
 from torch_oem.io.cells import is_datum, kind, read_cell
-from torch_oem.io.clock import MAX_SKIPPED_STEPS
 from torch_oem.io.header import Header
 from torch_oem.io.missing import declared_codes
 from torch_oem.io.record import counted
@@ -45,8 +45,8 @@ def tables(header: Header, batches: Iterable[list[Row]], place: str) -> Iterator
                     continue
                 if not row or (first and _is_aside(row, header, after_aside=bool(waiting))):
                     waiting.append((number, row))
-                    if len(waiting) > MAX_SKIPPED_STEPS:
-                        raise ValueError(f"Over the limit of {MAX_SKIPPED_STEPS:,} {place}s in a row have no data.")
+                    if len(waiting) > MOST_STEPS:
+                        raise ValueError(f"Over the limit of {MOST_STEPS:,} {place}s in a row have no data.")
                     continue
             if waiting and first and _starts_table(waiting, row, first, header):
                 start = next(number for number, cells in waiting if any(cells))
