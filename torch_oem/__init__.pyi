@@ -34,6 +34,7 @@ from .filters import SquareRootFilter as SquareRootFilter
 from .filters import Taper as Taper
 from .filters import VariationalMappingFilter as VariationalMappingFilter
 from .fitting.companion import Companion as Companion
+from .learning.estimator import Estimator as Estimator
 from .learning.losses import dynamics_loss as dynamics_loss
 from .model import StateSpaceModel as StateSpaceModel
 from .optim import OnlineEM as OnlineEM

@@ -35,7 +35,29 @@ def checkpoint_from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
         estimation["summary"]["last_trace"]["steps"] = None
         estimation["summary"]["unscored"] = estimation["summary"]["history"]["unscored"] = None
     estimation["loop"] = _loop(estimation["loop"], description["option estimate"], description["option bias"])
+    if "progress" in estimation["loop"]:
+        estimation |= _training(estimation["loop"])
     return contents | {"format": 2}
+
+
+def _training(loop: dict[str, Any]) -> dict[str, Any]:
+    """Give a learning run, which was always in its online pass, to the estimator and its trainer."""
+    progress, carry, cycles = loop["progress"], loop["carry"], loop["position"]["done"]
+    mean, members = carry["filter"]["mean"], carry["filter"]["members"]
+    estimator = {
+        "format": 1,
+        "loop": {"carry": carry, "position": loop["position"], "restarts": 0},
+        "opening": [state.reshape(1, -1, mean.shape[-1]) for state in progress["opening"]],
+        "fingerprint": None,
+    }
+    counts = {"cycles": cycles, "steps": progress["averaged"], "averaged": progress["averaged"]}
+    trainer = {"estimator": estimator, "optimizer": loop["optimizer"]}
+    trainer["progress"] = counts | {"averages": progress["averages"]}
+    procedure = {"runs_online": True, "records": mean.shape[:-1].numel(), "histories": [], "course": {}}
+    return {
+        "loop": {"model": loop["model"], "waiting": [], "trainer": trainer},
+        "procedure": procedure | {"scheduler": None, "members": None if members is None else members.shape[-2]},
+    }
 
 
 def _loop(loop: dict[str, Any], estimated: str, has_bias: bool) -> dict[str, Any]:

@@ -32,6 +32,7 @@ class FilterError(ArithmeticError):
     def __init__(self, message: str, cycle: int = 0) -> None:
         super().__init__(message)
         self.cycle = cycle
+        self._status: Tensor | None = None  # of each run at that cycle, if the filter's own checks found the failure
 
 
 class FilterWarning(UserWarning):
@@ -44,4 +45,6 @@ def raise_on_failure(status: Tensor, first_cycle: int) -> None:
         offset, *run = place = status.nonzero()[0].tolist()
         where = f" in run {', '.join(map(str, run))}" if run else ""
         cycle = first_cycle + offset
-        raise FilterError(f"cycle {cycle} failed{where}: {_CAUSES[Status(int(status[tuple(place)]))]}", cycle)
+        error = FilterError(f"cycle {cycle} failed{where}: {_CAUSES[Status(int(status[tuple(place)]))]}", cycle)
+        error._status = status[offset]
+        raise error

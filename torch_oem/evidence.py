@@ -71,3 +71,12 @@ class Statistic(Bundle):
     cycle: Cycle | None  # None where nothing needs it, as in the passes of `fit`
     Q: Any  # a `Score`, `Samples`, or the local filter's `EnsembleScore`
     R: Any
+
+    def _bearing_on(self, name: str, covariance: Covariance) -> Any:
+        """Return the evidence on "Q" or "R" as it bears on the covariance's constant part."""
+        if covariance.is_constant:
+            return getattr(self, name)
+        assert self.cycle is not None
+        forecast = self.cycle.forecast
+        mean = forecast.previous.mean if name == "Q" else forecast.mean
+        return covariance._own_evidence(getattr(self, name), mean, forecast.inputs)

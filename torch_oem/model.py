@@ -117,6 +117,10 @@ class StateSpaceModel(nn.Module):
         return self._moves_linearly and self._observes_linearly
 
     @property
+    def _has_constant_noise(self) -> bool:
+        return self.Q.is_constant and self.R.is_constant
+
+    @property
     def _moves_linearly(self) -> bool:
         return self._is_linear(self._dynamics)
 
@@ -157,13 +161,15 @@ class StateSpaceModel(nn.Module):
     @property
     def input_names(self) -> list[str]:
         """The per-cycle inputs that the dynamics and the observation operator cannot do without."""
-        names = [*self._dynamics.required, *self._observation.required, *getattr(self.Q, "input_names", [])]
+        of_noise = [name for item in (self.Q, self.R) for name in getattr(item, "input_names", [])]
+        names = [*self._dynamics.required, *self._observation.required, *of_noise]
         return [name for name in dict.fromkeys(names) if name != "dt"]
 
     def _takes(self, name: str) -> bool:
         """Tell whether any part of the model would read an input of this name."""
-        of_Q = getattr(self.Q, "_takes", lambda _: not self.Q.is_constant)
-        return self._dynamics.takes(name) or self._observation.takes(name) or of_Q(name)
+        varying = [item for item in (self.Q, self.R) if not item.is_constant]
+        of_noise = any(getattr(item, "_takes", lambda _: True)(name) for item in varying)
+        return self._dynamics.takes(name) or self._observation.takes(name) or of_noise
 
     def _refuse_unused(self, inputs: Iterable[str]) -> None:
         for name in inputs:
@@ -305,7 +311,12 @@ class StateSpaceModel(nn.Module):
             clean = torch.stack([self.observe(x, **row) for x, row in zip(states, rows, strict=True)])
         else:
             clean = self.observe(states)
-        return states.squeeze(-2)[shown], (clean + self.R.sample((cycles, *runs, 1), generator)).squeeze(-2)[shown]
+        if self.R.is_constant:
+            noise = self.R.sample((cycles, *runs, 1), generator)
+        else:
+            each = (self.R.given(x.squeeze(-2), **(rows[k] if rows else {})) for k, x in enumerate(states))
+            noise = torch.stack([R.sample((*runs, 1), generator) for R in each])
+        return states.squeeze(-2)[shown], (clean + noise).squeeze(-2)[shown]
 
     def _path(self, now: Tensor, white: Tensor, dt: Any, rows: list[dict[str, Tensor]]) -> Tensor:
         """Return the states, each as an ensemble of one member, that the white noise drives."""

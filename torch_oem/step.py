@@ -87,8 +87,10 @@ class OnlineStep:
 
     @cached_property
     def pure_e_step(self) -> PureEStep:
-        # The evidence on a Q that varies is converted at the state that its cycle started from.
-        return self.e_step._pure(self.keeps_cycles or not self.model.Q.is_constant) if self.e_step else PureEStep()
+        # The evidence on a Q or R that varies is converted at its cycle's own state.
+        return (
+            self.e_step._pure(self.keeps_cycles or not self.model._has_constant_noise) if self.e_step else PureEStep()
+        )
 
     def init(self, seed: int, runs: torch.Size) -> tuple[Carry, Position]:
         """Return the start of a run: the prior, an empty window, and the model's values as first guesses."""
@@ -182,7 +184,8 @@ class OnlineStep:
             estimates = self.m_step.update(estimates, self.exchange(statistics), row.gamma)
             noise |= {name: self.m_step.covariance(estimates, name) for name in estimates.noise}
             step_size = self.m_step.step_size(estimates, row.gamma).mean() if self.m_step.track else step_size
-        found = entry(cycle, noise["Q"].given(state.mean, **row.inputs).variances, noise["R"].variances, step_size)
+        Q, R = noise["Q"].given(state.mean, **row.inputs), noise["R"].given(cycle.forecast.mean, **row.inputs)
+        found = entry(cycle, Q.variances, R.variances, step_size)
         found["steps"] = cycle.linearization if self.keeps_steps else None
         memory = {name: part for name, part in cycle.analysis.memory.items() if name not in row.draws}
         return Carry(_tensors_of(cycle.analysis) | {"memory": memory}, window, estimates), Info(

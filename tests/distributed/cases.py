@@ -114,7 +114,39 @@ def resumed(folder):
     return json.loads(printed.getvalue() or "null")
 
 
-CASES = [members, members_with_drawn_noise, records, records_refined, own_loop]
+class Gain(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain, self.unused = torch.nn.Parameter(torch.tensor(0.5)), torch.nn.Parameter(torch.zeros(1))
+
+    def forward(self, x):
+        return self.gain * x
+
+
+def to_learn():
+    y = oem.StateSpaceModel(0.9 * torch.eye(2), 0.3, 0.5).simulate(20, batch_shape=(160,))[1]
+    return oem.StateSpaceModel(Gain(), oem.ScalarCovariance(2), 0.5, prior_mean=0.0, prior_cov=1.0), y
+
+
+def data_parallel(_):
+    """The first process has three times the trajectories of the second."""
+    model, y = to_learn()
+    estimator = oem.Estimator(model, "Q", members=6)
+    wrapped = torch.nn.parallel.DistributedDataParallel(estimator) if SIZE > 1 else estimator
+    optimizer = torch.optim.SGD(model.dynamics.parameters(), lr=0.2)
+    for batch in y.transpose(0, 1).split(8) * 2:
+        optimizer.zero_grad()
+        wrapped(batch if SIZE == 1 else batch.split(6)[RANK]).backward()
+        optimizer.step()
+    return [estimator.answer().Q.variances[0], model.dynamics.gain.detach()]
+
+
+def learning(_):
+    result = oem.fit(*to_learn(), estimate="Q", members=6, optimizer="auto", epochs=5, distributed=True, progress=False)
+    return [result.Q[0, 0], result.parameters["gain"]]
+
+
+CASES = [data_parallel, learning, members, members_with_drawn_noise, records, records_refined, own_loop]
 CASES += [a_bad_record, other_observations, nothing_to_spread, resumed]
 
 

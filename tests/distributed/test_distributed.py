@@ -97,3 +97,11 @@ def test_standard_input_is_refused(monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     with pytest.raises(ValueError, match="standard input"), first_process_prints({"files": ("-",)}):
         pass
+
+
+@pytest.mark.parametrize("case", ["data_parallel", "learning"])
+def test_processes_that_train_share_one_q_and_the_weights(case, pair, alone):
+    torch.testing.assert_close(pair[0][case], pair[1][case], rtol=0, atol=0)
+    (Q, gain), (own_Q, own_gain) = map(float, pair[0][case]), map(float, alone[case])
+    assert pytest.approx(own_Q, rel=0.03) == Q and gain == pytest.approx(own_gain, abs=0.01)
+    assert pytest.approx(0.3, rel=0.15) == Q and gain == pytest.approx(0.9, abs=0.04)

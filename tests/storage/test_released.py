@@ -21,10 +21,31 @@ def test_fit_resumes(stored, case, tmp_path):
     shutil.copytree(stored / case, tmp_path, dirs_exist_ok=True)
     result = released.fit(case, answers["observations"], None, out=tmp_path, resume=True)
     assert result.resumed_from == (160 + 120 if case == "records" else released.HELD)
-    assert_close(released.numbers(result), answers["expected"][case], rtol=1e-4, atol=1e-6)
+    found, expected = released.numbers(result), answers["expected"][case]
+    if "optimizer" in released.FITS[case][2]:  # training goes on by today's method
+        assert_close(found["Q"].trace(), expected["Q"].trace(), rtol=0.3, atol=0)
+        assert_close(found["log_likelihood"], expected["log_likelihood"], rtol=0.02, atol=0)
+        assert_close(found["state"], expected["state"], rtol=0, atol=0.3)
+    else:
+        assert_close(found, expected, rtol=1e-4, atol=1e-6)
     states = pd.read_csv(tmp_path / "states.csv")
     assert len(states) == {"records": 420, "one_covariance": 600}.get(case, 300)
     assert not states.duplicated([states.columns[0], *states.columns.intersection(["run"])]).any()
+
+
+@each_format
+@pytest.mark.parametrize("case", ["constants", "hybrid"])
+def test_training_goes_on_from_the_stored_values(stored, case, tmp_path):
+    """The fixtures' first guesses were still open. With those final, nothing is learned a second time."""
+    shutil.copytree(stored / case, tmp_path, dirs_exist_ok=True)
+    saved, data = torch.load(tmp_path / "checkpoint.pt"), torch.load(stored / "answers.pt")["observations"]
+    saved["estimation"] |= {"guess_is_final": True, "held": []}
+    torch.save(saved, tmp_path / "checkpoint.pt")
+    progress = saved["estimation"]["loop"]["progress"]
+    result = released.fit(case, data, released.HELD, out=tmp_path, resume=True)
+    assert_close(list(result.parameters.values()), progress["averages"])
+    result = released.fit(case, data, None, out=tmp_path, resume=True)
+    assert result.training["steps"] == progress["averaged"] + 7 and len(pd.read_csv(tmp_path / "states.csv")) == 300
 
 
 @each_format

@@ -90,8 +90,7 @@ def test_copies_are_whole_and_independent(inside):
         torch.testing.assert_close(other(X), expected)
 
 
-def test_fit_scales_the_module_and_learns_a_missing_term(monkeypatch):
-    monkeypatch.setattr("torch_oem.learning.trainer.WARM_UP", 50)
+def test_fit_scales_the_module_and_learns_a_missing_term():
     truth = oem.StateSpaceModel([[0.5]], 1e4, 1e3)
     _, y = truth.simulate(350, batch_shape=(30,))
     with torch.random.fork_rng():

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from torch_oem._autocast import without_autocast
 from torch_oem._checks import require_memory
@@ -20,6 +21,7 @@ from torch_oem.fitting.first_guess import guess_from_data
 from torch_oem.fitting.options import FitOptions
 from torch_oem.inputs import Source, all_rows
 from torch_oem.labels import has_time
+from torch_oem.learning.batches import from_loader
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
 from torch_oem.passes.predict import Evaluation, Prediction, predict, scores
@@ -103,13 +105,17 @@ def forecast(
 def log_likelihood_of(
     model: StateSpaceModel, observations: Any, options: FitOptions
 ) -> Callable[[StateSpaceModel], float]:
-    """Return the function that scores a model like this one on the observations, with the filter that was chosen."""
-    rows = _rows(model, observations)
+    """Return the function that gives a model like this one its log-likelihood per value, by the chosen filter."""
+    whole = [] if isinstance(observations, DataLoader) else [_rows(model, observations)]
     frozen = replace(options, estimate="none", method="online", track=False, bias=False)
 
     @torch.no_grad()
     def score(trained: StateSpaceModel) -> float:
-        return float(_scores(trained, rows, frozen, (1,), 1.0, 0, None).log_likelihood.sum())
+        total, count = 0.0, 0
+        for rows in whole or from_loader(trained, observations, options.seed, 0):
+            total += float(_scores(trained, rows, frozen, (1,), 1.0, 0, None).log_likelihood.sum())
+            count += int(rows.y.isfinite().sum())
+        return total / max(count, 1)
 
     return score
 

@@ -44,6 +44,8 @@ def fit(
     truth: Any = None,
     true_Q: Any = None,
     optimizer: torch.optim.Optimizer | str | None = None,
+    scheduler: torch.optim.lr_scheduler.LRScheduler | None = None,
+    clip: float | None = None,
     epochs: int | None = None,
     loss: str = "e-step",
     validation: Any = None,
@@ -62,6 +64,7 @@ def fit(
         observations: a tensor or array of shape (rows, ..., p) with NaN for missing values, a dataframe, an xarray
             object, a record from `torch_oem.io`, or any iterable of rows or tables. A list of tables is several
             records. Ctrl-C ends an iterable, and gives the result of its rows so far.
+            A `DataLoader` gives batches of new trajectories, of shape (trajectories, rows, p).
         estimate: "QR", "Q", "R", or "none" to filter only.
         method: "online" is one pass in constant memory. "auto" then refines a linear model to the exact maximum, and
             replays a short nonlinear record. "batch" is classic EM, for `iterations` or to convergence.
@@ -85,9 +88,12 @@ def fit(
         true_Q: its true Q, for `result.Q_error`.
         optimizer: a torch optimizer, whose parameters are learned beside Q, in place, and end as averages.
             "auto" learns those that require gradients, with defaults that need no tuning.
-        epochs: passes over the record with the optimizer.
+        scheduler: of the optimizer's learning rate. It steps after each epoch.
+        clip: the largest norm of the gradient.
+        epochs: passes over the record or the loader.
         loss: what the optimizer descends: "e-step", or "likelihood" by truncated backpropagation.
-        validation: held-out observations, or a function from model to score. Training stops when it no longer rises.
+        validation: held-out observations or a loader, or a function from model to score. Training stops when that no
+            longer rises.
         engine: what runs the cycles. "auto" takes the fastest that can: "numba" on a CPU, "graph" on a GPU, or "eager".
         compile: have `torch.compile` fuse the graph engine's step, which takes some time for each lag.
         distributed: share the work among the processes of torchrun, which must all make this same call. Only the
@@ -107,26 +113,38 @@ def fit(
     given = (estimate, method, filter, e_step, members, lag, seed, track, bias, threshold, iterations, engine, compile)
     options = FitOptions(*map(_plain, given))
     plan, learned = Plan(options), dict[str, torch.Tensor]()
-    if optimizer is not None:
-        from torch_oem.api.learning import learning
-
-        plan, learned = learning(options, model, optimizer, epochs, loss, validation)
-    elif epochs is not None or validation is not None or loss != "e-step":
-        raise ValueError("epochs, loss and validation belong to learning, which needs an optimizer")
-    elif not options.names and (lag is not None or e_step != "auto"):
+    loader = observations if isinstance(observations, torch.utils.data.DataLoader) else None
+    is_trained = optimizer is not None or loader is not None
+    asked = (scheduler, clip, validation, None if is_trained else epochs)
+    if optimizer is None and (loss != "e-step" or any(item is not None for item in asked)):
+        raise ValueError("scheduler, clip, epochs, loss and validation belong to learning, which needs an optimizer")
+    if optimizer is None and not options.names and (lag is not None or e_step != "auto"):
         raise ValueError("lag and e_step would be ignored, since nothing is estimated")
+    if loader is not None:
+        from torch_oem.learning.batches import first_trajectories
+
+        if any(item is not None for item in (dt, inputs, truth)):
+            raise ValueError("with a loader, each batch brings its own dt and inputs, in a dict beside 'y'")
+        # These give the first guesses, and the result's states and standard errors.
+        first = first_trajectories(model, loader)
+        observations, dt, inputs = first.y, first.dt, first.inputs or None
+    keeps_states = not isinstance(observations, WithoutStates)
+    source = Source(model, observations if keeps_states else observations.observations, dt, inputs, truth, _plain(step))
+    if is_trained:
+        from torch_oem.api.learning import Learning
+
+        learning = Learning(
+            optimizer, scheduler, clip, epochs, loss, validation, loader, not source.is_whole, distributed
+        )
+        plan, learned = learning.plan(options, model)
     writes = True
     if distributed:
         from torch_oem.distributed import is_first, spreading
 
-        if optimizer is not None:
-            raise ValueError("learning the dynamics is not spread over processes; run it in one")
-        plan, writes = plan._replace(build_loop=spreading(plan.build_loop)), is_first()
+        plan, writes = plan if is_trained else plan._replace(build_loop=spreading(plan.build_loop)), is_first()
     estimation = Estimation(model, plan)
     true_Q = None if true_Q is None else fixed_covariance(true_Q, model.size, "true_Q")
     description = identity.describe(model, options, learned.values(), true_Q)
-    keeps_states = not isinstance(observations, WithoutStates)
-    source = Source(model, observations if keeps_states else observations.observations, dt, inputs, truth, _plain(step))
     source.is_live = callback is not None or distributed
     length = len(observations) if getattr(observations, "shape", None) and not resume and dt is None else None
     bar = ProgressBar({"online": length, "batch": iterations})
@@ -137,7 +155,7 @@ def fit(
         Path(out) if out and writes else None,
         [listener for listener in (callback, progress and writes and bar) if listener],
         keeps_states=keeps_states and (source.is_whole or options.resolved_method != "online"),
-        screens=bool(options.names) and outliers is None,
+        screens=bool(options.names) and outliers is None and loader is None,
         model_moves=bool(learned or bias),
         may_end_early=not (source.is_whole or distributed),
     )

@@ -56,6 +56,7 @@ class Folder:
                 event.cycles, {"Q/mean_variance": Q.mean().item(), "R/mean_variance": R.mean().item()}
             )
         if rows is None or trace is None:
+            self.events.log_scalars(event.cycles, event.scalars or {})
             return
         runs = trace.mean.shape[1:-1]
         if event.stage == "final" and self._final is None:
@@ -72,6 +73,7 @@ class Folder:
             series = (logged.Q_variances, logged.R_variances, logged.log_likelihood, logged.step_size)
             self.history.write(tables.history(steps[keep], *series))
             self.events.log_trace(steps, trace, None if rows.truth is None else for_runs(rows.truth, runs, 1))
+            self.events.log_scalars(event.cycles, event.scalars or {})
             self._log_errors(event)
 
     def save(self, contents: dict[str, Any]) -> None:

@@ -72,6 +72,11 @@ class Result:
         return self._estimate.engine_reason
 
     @property
+    def training(self) -> dict[str, Any] | None:
+        """What training chose and did: its optimizer, window, filter, members, dtype, epochs, steps and restarts."""
+        return self._estimate.training
+
+    @property
     def Q(self) -> Tensor:
         """The model-error covariance per usual step, as a matrix."""
         return self.model.Q.matrix.detach()

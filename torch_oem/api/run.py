@@ -63,6 +63,7 @@ class Run:
         self._is_final = False  # whether the checkpoint is the last
         self._busy = threading.Lock()  # held unless the run waits for its source
         self._is_behind = False  # whether rows are ready that the estimation has not taken
+        self._events_seen = 0  # after each, a model that learns may have changed
         self._probe: tuple[Any, dict[str, Any]] = (None, {})
 
     def resume(self, saved: dict[str, Any] | None) -> None:
@@ -197,9 +198,13 @@ class Run:
         for event in self._events(events):
             self._is_sound = False
             self._note(event)
+            self._events_seen += 1
             self._is_sound = event.stage == "online"
             if self._is_sound and self.folder and (event.repeats or self.folder.checkpoint_is_due):
                 self._save(keeps_rest=False)
+            if event.stage == "epoch":
+                self._is_final = False
+                self._save(keeps_rest=True)
             self._tell(event)
             self._interrupts.check()
 
@@ -255,7 +260,7 @@ class Run:
 
     def _behaviour(self) -> dict[str, Any]:
         estimation = self.estimation
-        if self._probe[0] != (version := (estimation.model, estimation.cycles * self._model_moves)):
+        if self._probe[0] != (version := (estimation.model, self._events_seen * self._model_moves)):
             self._probe = version, identity.behaviour(estimation.model, estimation.first_row)
         return self._probe[1]
 

@@ -97,7 +97,7 @@ class Likelihood:
         """Tell whether a pass back gives the gradient by Q, R and the named values, and nothing else needs one."""
         filter, model = self.filter, self.model
         needs_graph = torch.is_grad_enabled() and any(x.requires_grad for x in (*model.parameters(), *model.buffers()))
-        if needs_graph or filter.outliers is not None or not model.Q.is_constant:
+        if needs_graph or filter.outliers is not None or not model._has_constant_noise:
             return False
         if type(filter) is not SquareRootFilter:
             return type(filter) is KalmanFilter and not names

@@ -94,11 +94,16 @@ class Covariance(nn.Module):
         return diagonal(self.matrix)
 
     def given(self, mean: Tensor, **inputs: Any) -> "Covariance":
-        """Return the covariance of the cycle that starts from `mean`. One that varies is not `is_constant`."""
+        """Return the covariance of one cycle, at the state `mean`. One that varies is not `is_constant`."""
         return self
 
-    def _own_evidence(self, evidence: Any, cycle: Any) -> Any:
-        """Return evidence on a cycle's noise as it bears on `matrix`, which differs if the covariance varies."""
+    @property
+    def _constant_part(self) -> "Covariance":
+        """What the M-step estimates."""
+        return self
+
+    def _own_evidence(self, evidence: Any, mean: Tensor, inputs: dict[str, Any]) -> Any:
+        """Return evidence on the noise that `given` describes, as it bears on `matrix`."""
         return evidence
 
     def multiply(self, vectors: Tensor) -> Tensor:

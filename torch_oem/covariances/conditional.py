@@ -1,4 +1,4 @@
-"""A Q that depends on the state or on a cycle's inputs."""
+"""A Q or R that depends on the state or on a cycle's inputs."""
 
 import copy
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_oem._linalg import apply, diagonal, identity, symmetric
+from torch_oem._linalg import apply, diagonal, identity, outer, symmetric
 from torch_oem._user_code import Caller
 from torch_oem.covariances.base import Covariance
 
@@ -18,6 +18,8 @@ class ConditionalCovariance(Covariance):
     The module takes the mean that a cycle starts from, of shape (..., n), and the inputs that it names. It returns
     the logarithms of scales, (..., 1) or (..., n), or a Cholesky factor (..., n, n) with logarithms on its diagonal.
     So an output of zero leaves Q₀. `matrix` is Q₀, and `given(state).matrix` is Q.
+
+    It serves as R too. The module then takes the forecast's mean, and returns one scale or p of them, or a factor.
     """
 
     is_constant = False
@@ -58,11 +60,27 @@ class ConditionalCovariance(Covariance):
         other._modules = {**self._modules, "base": self.base._with_raw(raw)}
         return other
 
-    def given(self, mean: Tensor, **inputs: Any) -> Covariance:
-        return _Factored(self._factor(mean, inputs) @ self.base.cholesky)
+    @property
+    def variances(self) -> Tensor:
+        return self.base.variances
 
-    def _own_evidence(self, evidence: Any, cycle: Any) -> Any:
-        B = self._factor(cycle.forecast.previous.mean, cycle.forecast.inputs)
+    @property
+    def _constant_part(self) -> Covariance:
+        return self.base
+
+    def _encode_variances(self, variances: Tensor) -> Tensor:
+        return self.base._encode_variances(variances)
+
+    def given(self, mean: Tensor, **inputs: Any) -> Covariance:
+        B = self._factor(mean, inputs)
+        return _Rescaled(self.base, B) if B.ndim == mean.ndim else _Factored(B @ self.base.cholesky)
+
+    def _own_evidence(self, evidence: Any, mean: Tensor, inputs: dict[str, Any]) -> Any:
+        B = self._factor(mean, inputs)
+        if hasattr(evidence, "rows"):
+            rows = evidence.rows * B.unsqueeze(-2) if B.ndim == mean.ndim else evidence.rows @ B
+            return replace(evidence, covariance=self.base, rows=rows)
+        B = B.diag_embed() if B.ndim == mean.ndim else B
         undo = torch.linalg.solve_triangular(B, identity(self.size, B), upper=False)
         if hasattr(evidence, "draws"):
             spread = None if evidence.spread is None else undo @ evidence.spread @ undo.mT
@@ -71,15 +89,43 @@ class ConditionalCovariance(Covariance):
         return replace(evidence, used=used, r=apply(B.mT, evidence.r), N=B.mT @ evidence.N @ B)
 
     def _factor(self, mean: Tensor, inputs: dict[str, Any]) -> Tensor:
+        """Return B or, if it is diagonal, its diagonal."""
         output, runs, n = self._caller.of(self.module)(mean, inputs), mean.shape[:-1], self.size
         if output.shape == (*runs, n, n):
             return output.tril(-1) + diagonal(output).exp().diag_embed()
         if output.shape not in ((*runs, n), (*runs, 1)):
             raise ValueError(
-                f"the module of Q turned states of shape {tuple(mean.shape)} into shape {tuple(output.shape)}, "
-                f"but {(*runs, 1)}, {(*runs, n)} or {(*runs, n, n)} is needed"
+                f"the covariance's module turned states of shape {tuple(mean.shape)} into shape "
+                f"{tuple(output.shape)}, but {(*runs, 1)}, {(*runs, n)} or {(*runs, n, n)} is needed"
             )
-        return output.exp().expand(*runs, n).diag_embed()
+        return output.exp().expand(*runs, n)
+
+
+class _Rescaled(Covariance):
+    """One cycle's covariance, diag(b) Q₀ diag(b), which forms no matrix unless it is asked for one."""
+
+    def __init__(self, base: Covariance, scales: Tensor) -> None:
+        nn.Module.__init__(self)
+        self.base, self.size, self.batch_shape = base, base.size, scales.shape[:-1]
+        self.raw = scales  # type: ignore[assignment]
+
+    @property
+    def cholesky(self) -> Tensor:
+        return self.raw.unsqueeze(-1) * self.base.cholesky
+
+    @property
+    def matrix(self) -> Tensor:
+        return outer(self.raw) * self.base.matrix
+
+    @property
+    def variances(self) -> Tensor:
+        return self.raw.square() * self.base.variances
+
+    def multiply(self, vectors: Tensor) -> Tensor:
+        return self.base.multiply(vectors * self.raw.unsqueeze(-2)) * self.raw.unsqueeze(-2)
+
+    def colour(self, white: Tensor) -> Tensor:
+        return self.base.colour(white) * self.raw.unsqueeze(-2)
 
 
 class _Factored(Covariance):

@@ -108,8 +108,12 @@ def _is_moving(estimate: Estimate, name: str) -> Tensor:
     """Compare the moving variances of the last quarter with those of the second, and with the reported ones."""
     covariance, history = estimate.covariances[name], estimate.history
     path, end = getattr(history, f"{name}_variances"), int(history.cycle[-1])
+    # Until training ended, Q was meant to move with the parameters.
+    training = estimate.training or {}
+    span = (training["last_estimate_cycles"] or end / 2) if training.get("optimizer") else end
+    shares = (history.cycle - (end - span)).double() / span
     early, late = (
-        pool(path[(history.cycle > end * start) & (history.cycle <= end * (start + 0.25))], covariance.batch_shape, 1)
+        pool(path[(shares > start) & (shares <= start + 0.25)], covariance.batch_shape, 1)
         for start in (0.5 if estimate.e_step.is_local else 0.25, 0.75)  # its steps do not average
     )
     # A variance at zero wanders by orders of magnitude. One that is climbing from there leaves large innovations.

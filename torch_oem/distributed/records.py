@@ -43,7 +43,7 @@ class SharedEngine(EagerEngine):
 
 
 def shares_noise(model: StateSpaceModel) -> bool:
-    return model.Q.is_constant and not model.Q.batch_shape and not model.R.batch_shape
+    return model._has_constant_noise and not model.Q.batch_shape and not model.R.batch_shape
 
 
 def has_records_to_spread(step: OnlineStep, runs: torch.Size) -> bool:

@@ -82,7 +82,8 @@ class ImportanceSampler(EStep):
         centres = forecast.propagated.repeat_interleave(self.draws, -2)
         noise = model_noise(model, forecast).sample(centres.shape[:-1], forecast.generator("importance"))
         predicted = model.observe(centres + over_cycle(model, forecast, noise), **forecast.inputs)
-        likelihood = ObservationDensity(model.R, self.observation_noise, cycle.observation, cycle.observed, cycle.index)
+        R = model.R.given(cycle.forecast.mean, **cycle.forecast.inputs)
+        likelihood = ObservationDensity(R, self.observation_noise, cycle.observation, cycle.observed, cycle.index)
         weights = self._weights(cycle, likelihood(predicted).masked_fill(likelihood.singular[..., None], torch.nan))
         Q = Samples(covariance=model.Q, draws=noise, weights=weights)
         if self.observation_noise is None:
@@ -93,7 +94,7 @@ class ImportanceSampler(EStep):
         model, forecast = self.filter.model, cycle.forecast
         mixture = Mixture.of(model, forecast, cycle.observation, cycle.observed)
         weights = self._weights(cycle, mixture.log_likelihood)
-        Q, R = model_noise(model, forecast).matrix, model.R.matrix
+        Q, R = model_noise(model, forecast).matrix, model.R.given(forecast.mean, **forecast.inputs).matrix
         # The covariance of the whitened innovation with each of the noises.
         with_Q, with_R = mixture.half @ mixture.H @ over_cycle(model, forecast, Q).mT, mixture.half @ R
         return (

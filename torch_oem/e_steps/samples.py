@@ -19,7 +19,7 @@ def observation_samples(model: StateSpaceModel, cycle: Cycle, predicted: Tensor,
     draws = cycle.observation.unsqueeze(-2) - predicted
     if on_host(observed) and observed.all():
         return Samples(covariance=model.R, draws=draws, weights=weights)
-    R, seen = model.R.matrix, observed.unsqueeze(-2)
+    R, seen = model.R.given(cycle.forecast.mean, **cycle.forecast.inputs).matrix, observed.unsqueeze(-2)
     slope = inverse(R * outer(observed)) @ R
     draws = torch.where(seen, draws, torch.where(seen, draws, 0) @ slope)
     return Samples(covariance=model.R, draws=draws, weights=weights, spread=(R - R @ slope) * outer(~observed))

@@ -48,8 +48,8 @@ def common_refusal(step: OnlineStep, filters: tuple[type, ...]) -> str | None:
     """Return why no fast engine that serves these filters can run the step, or None."""
     if type(step.filter) not in filters:
         return f"no faster engine runs this {type(step.filter).__name__} on this device"
-    if not step.model.Q.is_constant:
-        return "Q depends on the state or the inputs"
+    if not step.model._has_constant_noise:
+        return f"{'R' if step.model.Q.is_constant else 'Q'} depends on the state or the inputs"
     if not step.pure_e_step.has_fixed_shapes:
         return f"the E-step, a {type(step.e_step).__name__}, keeps a state of its own"
     return None

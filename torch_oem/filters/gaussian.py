@@ -46,7 +46,8 @@ def gaussian_cycle(
     unexplained: Tensor | None = None,
 ) -> Cycle:
     """Return the Kalman analysis of a forecast. `unexplained` is the observations' covariance that H leaves out."""
-    P, F, Q, R = forecast.covariance, forecast.tangent, forecast.Q, model.R.matrix
+    P, F, Q = forecast.covariance, forecast.tangent, forecast.Q
+    R = model.R.given(forecast.mean, **forecast.inputs).matrix
     assert P is not None and F is not None and Q is not None
     noise = R if unexplained is None else R + unexplained
     innovation = (y - predicted).masked_fill(~observed, 0)

@@ -50,7 +50,7 @@ class LocalFilter(EnsembleFilter):
         as_count(members, "members", limit="local members")
         if self.members < FEWEST_MEMBERS:
             raise ValueError(f"the local filter needs at least {FEWEST_MEMBERS} members, not {members}")
-        self.taper = Taper(tuple(getattr(model.dynamics, "grid", [model.size]))) if taper is None else taper
+        self.taper = _usual_taper(model) if taper is None else taper
         if not isinstance(self.taper, Taper):
             raise TypeError(f"taper must be a Taper, not a {type(taper).__name__}")
         if self.taper.size != model.size:
@@ -74,7 +74,7 @@ class LocalFilter(EnsembleFilter):
         images = system.H(errors)
         predicted = model.observe(forecast.mean.unsqueeze(-2), **forecast.inputs).squeeze(-2)
         innovation, variance = torch.where(observed, y - predicted, 0), self._variance(system, images)
-        d = model.R.colour(self._white(y, generator)).add_(images)
+        d = system.observation_noise.colour(self._white(y, generator)).add_(images)
         d[..., 0, :] = innovation
         weights, residual, converged = system.solve(d, observed, variance, TOLERANCE)
         if is_readable(converged) and not converged.all():
@@ -106,10 +106,10 @@ class LocalFilter(EnsembleFilter):
     def _variance(self, system: LocalSystem, images: Tensor) -> Tensor:
         """Return the diagonal of S: exactly if H picks variables, and otherwise from the members' simulated errors."""
         if not (system.observes_all or self.network.selects):
-            return images.square().sum(-2) / (self.members - 1) + self.model.R.variances
+            return images.square().sum(-2) / (self.members - 1) + system.observation_noise.variances
         noise = system.scaled(system.scaled(system.covariance.variances.unsqueeze(-2)))
         spread = system.seen.square().sum(-2) / (self.members - 1)
-        return spread + system.H(noise).squeeze(-2) + self.model.R.variances
+        return spread + system.H(noise).squeeze(-2) + system.observation_noise.variances
 
     def _white(self, like: Tensor, generator: torch.Generator) -> Tensor:
         """Return centred white noise for the members, after a row of zeros."""
@@ -133,3 +133,13 @@ class LocalFilter(EnsembleFilter):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, taper={self.taper}"
+
+
+def _usual_taper(model: StateSpaceModel) -> Taper:
+    """Return one over the dynamics' grid, on which the state may hold several fields, one after another."""
+    grid = tuple(getattr(model.dynamics, "grid", [model.size]))
+    fields, rest = divmod(model.size, math.prod(grid))
+    if fields < 2 or rest:
+        return Taper(grid)
+    places = torch.ones(grid).nonzero().double()
+    return Taper(places.repeat(fields, 1), Taper(grid).half_width, period=grid)

@@ -106,7 +106,8 @@ class Mixture(NamedTuple):
     def of(cls, model: StateSpaceModel, forecast: Forecast, y: Tensor, observed: Tensor) -> "Mixture":
         H, _ = linear_observation(model, forecast)
         Q = model_noise(model, forecast).matrix * outer(model.noise_scale(forecast.dt))
-        factor, singular = observed_factor(H @ Q @ H.mT + model.R.matrix, observed)
+        R = model.R.given(forecast.mean, **forecast.inputs).matrix
+        factor, singular = observed_factor(H @ Q @ H.mT + R, observed)
         half = torch.linalg.solve_triangular(factor, observed.to(y).diag_embed(), upper=False)
         predicted = model.observe(forecast.propagated, **forecast.inputs)
         innovations = torch.where(observed.unsqueeze(-2), y.unsqueeze(-2) - predicted, 0)
@@ -137,7 +138,8 @@ class ParticleFilter(EnsembleFilter):
         self.observation_noise = observation_noise
 
     def _likelihood(self, forecast: Forecast, y: Tensor, observed: Tensor) -> ObservationDensity:
-        return ObservationDensity(self.model.R, self.observation_noise, y, observed, forecast.index)
+        R = self.model.R.given(forecast.mean, **forecast.inputs)
+        return ObservationDensity(R, self.observation_noise, y, observed, forecast.index)
 
     def _cycle(
         self, forecast: Forecast, likelihood: ObservationDensity, predicted: Tensor, terms: Tensor, analysis: State

@@ -1,7 +1,7 @@
 """What an estimation ends with."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,18 +20,20 @@ PROCEDURES = {
     "replayed": "online passes over the record",
     "refined": "one online pass, refined to the maximum likelihood",
     "batch": "batch EM",
+    "trained": "training beside online EM",
 }
 
 
 class Event(NamedTuple):
     """A piece of work that is done: a chunk of a pass, or an iteration."""
 
-    stage: str  # "online", "replay", "batch", "refine", or "final" for the pass with the reported Q and R
+    stage: str  # "online", "train", "epoch", "replay", "batch", "refine", or "final" for the pass with the answer
     cycles: int  # filtered so far while estimating, over all passes
     rows: Rows | None = None
     trace: Trace | None = None
     repeats: bool = False  # the online pass went over these rows again, from better first guesses
     log_likelihood: Tensor | None = None  # of the record, at an iteration
+    scalars: dict[str, float] | None = None  # of training, such as its loss, by their tags in TensorBoard
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +51,7 @@ class Estimate:
     engine_reason: str | None  # why no faster one did
     e_step: type[EStep] = EStep
     members: int | None = None
+    training: dict[str, Any] | None = None  # what it chose, and how far it went
 
     @property
     def is_sampled(self) -> bool:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem._linalg import apply, pool
+from torch_oem._tuning import RELATIVE_FLOOR
 from torch_oem.covariances import Covariance, DiagonalCovariance
 from torch_oem.data.series import Rows
 from torch_oem.data.state import State
@@ -27,6 +28,28 @@ def guess_from_data(
     y = scales.opening(rows.y)[0].double().contiguous()
     for k in {0, len(y) // 2, len(y) - 1} if rows.inputs else ():
         model._check_linearity(rows.arguments(k)[2], y.shape[1:-1])
+    y, found = _measured(model, y, outliers)
+    rows = replace(rows[: len(y)], y=y)
+    # One pass would take too long to move a bias that far, and until then would take it for noise.
+    if finds_bias and model.bias is None and (drift := scales.plain_drift(model, rows)) is not None:
+        model.add_bias(pool(drift, model.Q.batch_shape, 1))
+    found = scales.without_dynamics(model, rows, found)
+    require_digits(model, y, found.change)
+    noise, change = _fill_prior(model, rows, found)
+    return {"Q": _offer(model.Q, noise), "R": _offer(model.R, change)}
+
+
+@torch.no_grad()
+def guess_prior(model: StateSpaceModel, rows: Rows, outliers: float | None = None) -> None:
+    """Fill in only the prior, as `guess_from_data` does."""
+    _keep_loaded_values(model)
+    if not (model.has_prior_mean and model.has_prior_cov):
+        y, found = _measured(model, scales.opening(rows.y)[0].double().contiguous(), outliers)
+        _fill_prior(model, replace(rows[: len(y)], y=y), found)
+
+
+def _measured(model: StateSpaceModel, y: Tensor, outliers: float | None) -> tuple[Tensor, scales.Scales]:
+    """Return the opening rows without their spikes, and their scales."""
     found = scales.measured(y)
     if outliers is not None:
         y = y.masked_fill(spikes(y, outliers), torch.nan)
@@ -34,16 +57,15 @@ def guess_from_data(
         # Under a vague prior the filter would believe a spike in the first row, and doubt the good values after it.
         is_kept = (found.first == raw) | model.has_prior_mean
         found = found._replace(spread=found.spread.where(is_kept, found.spread.minimum(3 * found.change)))
-    rows = replace(rows[: len(y)], y=y)
-    # One pass would take too long to move a bias that far, and until then would take it for noise.
-    if finds_bias and model.bias is None and (drift := scales.plain_drift(model, rows)) is not None:
-        model.add_bias(pool(drift, model.Q.batch_shape, 1))
-    found = scales.without_dynamics(model, rows, found)
-    require_digits(model, y, found.change)
+    return y, found
+
+
+def _fill_prior(model: StateSpaceModel, rows: Rows, found: scales.Scales) -> tuple[Tensor, Tensor]:
+    """Set what the model was not given of its prior, and return the scales of Q and R."""
     # Members drawn from a diffuse prior would blow up a nonlinear model.
     first, spread, change = scales.completed(found, diffuse=model._moves_linearly)
     # The model's step may be a unit of time far from the rows' own.
-    dt = None if rows.dt is None or (rows.dt[: len(y)] == 1).all() else float(rows.dt[: len(y)].mean())
+    dt = None if rows.dt is None or (rows.dt == 1).all() else float(rows.dt.mean())
     mean, spread, noise = _state_scales(model, rows, dt, first, spread, change)
     if not model.has_prior_mean:
         model.prior_mean = mean.to(model.prior_mean)
@@ -52,7 +74,7 @@ def guess_from_data(
         spread = spread + (mean - model.prior_mean).square() * model.has_prior_mean
         model.prior_cov = DiagonalCovariance(model.size, batch_shape=spread.shape[:-1]).to(model.prior_mean)
         model.prior_cov.fit_variances(spread)
-    return {"Q": _offer(model.Q, noise / model.noise_scale(dt).square()), "R": _offer(model.R, change)}
+    return noise / model.noise_scale(dt).square(), change
 
 
 def _keep_loaded_values(model: StateSpaceModel) -> None:
@@ -68,6 +90,12 @@ def start_low(covariance: Covariance, scale: Tensor) -> None:
     """Lower a guess for the default estimator, which soon mends one that is too small but averages in a large one."""
     if not covariance.has_value:
         covariance.fit_variances(scale / 10)
+
+
+def variance_floors(scales: dict[str, Tensor], names: list[str]) -> dict[str, Tensor]:
+    """Return the least variances of the named covariances, given the scales from `guess_from_data`."""
+    # Single precision cannot resolve as small a share of the data's scale.
+    return {name: max(RELATIVE_FLOOR, 1e4 * torch.finfo(scales[name].dtype).eps ** 2) * scales[name] for name in names}
 
 
 def _offer(covariance: Covariance, variances: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oem._tuning import RELATIVE_FLOOR
 from torch_oem._user_code import with_own_weights
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.tree import pack, unpack
@@ -16,7 +15,7 @@ from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting import scales, standard_errors
 from torch_oem.fitting.curvature import require_usable_observation
 from torch_oem.fitting.estimate import Estimate, Event
-from torch_oem.fitting.first_guess import guess_from_data, require_separate_members, start_low
+from torch_oem.fitting.first_guess import guess_from_data, require_separate_members, start_low, variance_floors
 from torch_oem.fitting.gathering import Pass
 from torch_oem.fitting.options import FitOptions
 from torch_oem.fitting.precision import require_digits_throughout
@@ -32,7 +31,7 @@ class Plan(NamedTuple):
 
     options: FitOptions
     build_loop: Callable[[OnlineStep, int, torch.Size, EngineChoice], Loop] = Loop
-    trains: bool = False  # whether that loop trains parameters by their gradient
+    build_procedure: Callable[[Loop, FitOptions, tuple[str, ...]], Procedure] = procedure_for
     learned: tuple[str, ...] = ()  # those of a linear model's "matrix" and "offset" that the exact methods learn too
 
 
@@ -84,7 +83,7 @@ class Estimation:
             self.held.append(chunk)
             if self.guess_is_final and self.cycles > self.procedure.rows_needed:
                 self.held = []
-            yield Event("online", self.cycles, chunk, trace)
+            yield Event("online", self.cycles, chunk, trace, scalars=self.procedure.scalars())
 
     def close_opening(self) -> Iterator[Event]:
         """At the end of a short record, make sure that the first guesses drew on all of it."""
@@ -128,6 +127,7 @@ class Estimation:
             engine_reason=engine.reason,
             e_step=type(e_step) if e_step else EStep,
             members=loop.step.filter.members,
+            training=procedure.facts(),
         )
 
     def _require_sound(self, last: Pass) -> None:
@@ -143,15 +143,20 @@ class Estimation:
         self.held = [Rows.join(self.held).map(Tensor.clone)] if self.held else []
         own = {name: getattr(self, name) for name in self._stored}
         gathered = {"summary": self.online.summary, "information": self.online.information}
-        return {"loop": self.loop.state_dict(), **pack(own | gathered)}
+        return {"loop": self.loop.state_dict(), "procedure": self.procedure.state_dict(), **pack(own | gathered)}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self._begin(unpack(saved["first_row"]))
+        if (saved.get("procedure") is None) != (self.procedure.state_dict() is None):
+            raise ValueError("cannot resume: only one of the checkpoint and this run trains by gradients or batches")
+        self.procedure.load_state_dict(saved.get("procedure"))
         self.loop.load_state_dict(saved["loop"])
         self.online.summary, self.online.information = unpack([saved["summary"], saved["information"]])
-        self.guessed_from = 0  # so that an opening that is still short starts again
         for name in self._stored:
             setattr(self, name, unpack(saved[name]))
+        # An opening that is still short starts again.
+        is_kept = self.procedure.is_under_way and self.held
+        self.guessed_from = len(scales.opening(self.held[0].y)[0]) if is_kept else 0
 
     def _start_again(self, opening: Rows) -> Iterator[Event]:
         self._begin(opening)
@@ -163,15 +168,14 @@ class Estimation:
         plan, options, model = self.plan, self.options, self.original._with_own_covariances()
         noise = guess_from_data(model, opening, options.outliers, options.bias)
         started = time.perf_counter()
-        # Single precision cannot resolve as small a share of the data's scale.
-        share = max(RELATIVE_FLOOR, 1e4 * torch.finfo(opening.y.dtype).eps ** 2)
-        self.floors = {name: share * noise[name] for name in options.names}
+        self.floors = variance_floors(noise, options.names)
         step = options.step(model, self.floors)
         if step.e_step and step.e_step.is_lagged and options.method != "batch" and "Q" in options.names:
             start_low(model.Q, noise["Q"])
         loop = plan.build_loop(step, options.seed, opening.y.shape[1:-1], self.engines)
         self.first_row, self.guessed_from = opening[:1].map(Tensor.clone), len(scales.opening(opening.y)[0])
-        self.procedure = procedure_for(loop, options, plan.learned, plan.trains)
+        self.procedure = plan.build_procedure(loop, options, plan.learned)
+        loop = self.procedure.loop
         has_errors = loop.step.m_step and not options.track and self.procedure.may_end_online
         self.online = Pass(loop, options.names if has_errors else [])
         loop.prepare(opening)

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -36,6 +37,7 @@ class Procedure:
     rows_needed: float = 0  # the longest record that is kept for `finish`
     runs_online = True
     may_end_online = True  # whether the online pass's states and errors might be the ones to report
+    is_under_way = False  # whether `finish` goes on from a checkpoint, so that the online pass must not start again
     converged: bool | None = None  # None where only the history can tell
     objective: Objective | None = None  # at its maximum, if the errors can come from its curvature
 
@@ -50,6 +52,21 @@ class Procedure:
         """Complete the method. `rows` is the whole record, unless that was longer than `rows_needed`."""
         self.loop.settle()
         return iter(())
+
+    def scalars(self) -> dict[str, float] | None:
+        """Return what there is to watch beside the filter, by its tags."""
+        return None
+
+    def facts(self) -> dict[str, Any] | None:
+        """Return what training chose, and how far it went."""
+        return None
+
+    def state_dict(self) -> dict[str, Any] | None:
+        """Return what a checkpoint needs beside the loop."""
+        return None
+
+    def load_state_dict(self, saved: Any) -> None:
+        pass
 
 
 class Replay(Procedure):
@@ -137,12 +154,12 @@ class Refine(Procedure):
             self.objective = objective
 
 
-def procedure_for(loop: Loop, options: FitOptions, learned: tuple[str, ...], trains: bool) -> Procedure:
+def procedure_for(loop: Loop, options: FitOptions, learned: tuple[str, ...]) -> Procedure:
     """Return what the method does for this loop. `learned` names what of `Linear` dynamics the exact methods learn."""
     method, model = options.resolved_method, loop.model
     if method != "auto":
         return (Batch if method == "batch" else Procedure)(loop, options, learned)
-    could_be_exact = loop.step.filter.is_exact and model.Q.is_constant and not trains and bool(options.names or learned)
+    could_be_exact = loop.step.filter.is_exact and model._has_constant_noise and bool(options.names or learned)
     if could_be_exact and is_searchable([getattr(model, name) for name in options.names]):
         return Refine(loop, options, learned)
     replay = Replay(loop, options, learned)

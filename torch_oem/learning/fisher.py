@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_oem._linalg import diagonal, identity, outer
 from torch_oem.data.state import Linearization
 from torch_oem.evidence import Statistic
-from torch_oem.learning.losses import alike, cycle_of, stacked
+from torch_oem.learning.losses import cycle_of
 from torch_oem.model import StateSpaceModel
 
 # A step moves each forecast by at most about one standard deviation, and departs this little from a straight line.
@@ -32,28 +32,30 @@ class FisherScoring:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.state = dict(state)
 
-    def zero_grad(self) -> None:
-        for parameter in self.parameters:
-            parameter.grad = None
+    def step(self, model: StateSpaceModel, groups: list[Statistic], count: int) -> bool:
+        """Take a step, given the stacked statistics whose mean loss over `count` values left the gradients.
 
-    def step(self, model: StateSpaceModel, statistics: list[Statistic]) -> None:
-        """Take a step, given the statistics whose mean loss left the gradients."""
+        Return whether the step was whole. One that had to be cut short shows that the answer is still far.
+        """
         state = self.state
         steps = state["steps"] = state.get("steps", 0) + 1
-        groups = [stacked(group) for group in alike(statistics)]
         gradient = -_flat([torch.zeros_like(item) if item.grad is None else item.grad for item in self.parameters])
+        gradient = gradient * count / sum(cycle_of(group).log_likelihood.numel() for group in groups)
         if steps <= 20 or steps % 5 == 0:
             # The gradient's own square covers what shows only in the spread of the forecasts.
             latest = self._information(model, groups) + outer(gradient) / 10
             state["information"] = state.get("information", latest).lerp(latest, max(2 / (steps + 1), 0.05))
-        information = state["information"]
+        information = state["information"].to(gradient)
         scale = torch.where(diagonal(information) > 0, diagonal(information).rsqrt(), 0)
         # While few cycles have been seen, the information of many parameters is singular.
         ridge = (100 * torch.finfo(scale.dtype).eps + (steps + 1) ** -4.0) * identity(len(scale), scale)
         direction = scale * torch.linalg.solve(information * outer(scale) + ridge, scale * gradient)
         length = (direction @ information @ direction / model.R.size).sqrt()
-        self._move(model, groups, direction * (LONGEST_STEP / length).clamp(max=(steps + 5) ** -0.7))
+        rate = (steps + 2) ** -0.7
+        share = self._move(model, groups, direction * (LONGEST_STEP / length).clamp(max=rate))
+        return share == 1 and bool(rate * length <= LONGEST_STEP)
 
+    @torch.enable_grad()
     def _information(self, model: StateSpaceModel, groups: list[Statistic]) -> Tensor:
         """Return the information per cycle and run, by carrying the mean's derivatives through the filter."""
         carried, terms = None, []
@@ -72,11 +74,11 @@ class FisherScoring:
         """Return the derivatives by each parameter, along a new last axis: the transpose of a backward pass."""
         probe = torch.zeros_like(output, requires_grad=True)
         pulled = _flat(_gradients((probe * output).sum(), self.parameters, create_graph=True))
-        return torch.stack([_gradients(entry, [probe], retain_graph=True)[0] for entry in pulled], -1)
+        return torch.stack([_gradients(entry, [probe], retain_graph=True)[0] for entry in pulled], -1).detach()
 
     @torch.no_grad()
-    def _move(self, model: StateSpaceModel, groups: list[Statistic], step: Tensor) -> None:
-        """Take as much of the step as the model stays linear over."""
+    def _move(self, model: StateSpaceModel, groups: list[Statistic], step: Tensor) -> float:
+        """Take as much of the step as the model stays linear over, and return that share."""
         start = _flat(self.parameters)
 
         def outputs(share: float) -> Tensor:
@@ -90,9 +92,10 @@ class FisherScoring:
         for _ in range(20):
             halfway, there = outputs(share / 2), outputs(share)
             if ((there - 2 * halfway + here).norm(dim=0) <= MOST_BEND * (there - here).norm(dim=0) + rounding).all():
-                return
+                return share
             share /= 2
         outputs(0)
+        return 0
 
 
 def _outputs(model: StateSpaceModel, statistic: Statistic) -> list[Tensor]:
@@ -111,4 +114,4 @@ def _gradients(value: Tensor, leaves: list[Tensor], **options: Any) -> list[Tens
 
 
 def _flat(tensors: list[Tensor]) -> Tensor:
-    return torch.cat([tensor.flatten() for tensor in tensors])
+    return torch.cat([tensor.flatten() for tensor in tensors]).double()

@@ -9,40 +9,63 @@ from torch import Tensor
 
 from torch_oem._autocast import without_autocast
 from torch_oem._linalg import apply, centred, cholesky, inverse, outer, regress, sample_covariance
+from torch_oem._side_effects import reachable
 from torch_oem.covariances import Covariance
 from torch_oem.data.state import Cycle, Linearization, State
 from torch_oem.data.tree import Bundle
-from torch_oem.evidence import Samples, Score, Statistic
-from torch_oem.filters import Filter
+from torch_oem.evidence import EnsembleScore, Samples, Score, Statistic
+from torch_oem.filters.particles import ObservationDensity, ObservationNoise
 from torch_oem.model import StateSpaceModel
 
 
 @without_autocast
 def dynamics_loss(model: StateSpaceModel, statistics: Iterable[Statistic]) -> Tensor:
-    """Return a loss for the parameters of the dynamics, the observation operator and a conditional Q.
+    """Return a loss for the parameters of the dynamics, the observation operator and a conditional Q or R.
 
     Its gradient is that of minus the log-likelihood of the statistics' cycles, summed over cycles and runs, and needs
     no gradient through the filter, which may run under `torch.no_grad()`. Its value means nothing.
     """
-    loss = model.prior_mean.new_zeros(()).requires_grad_()
-    for group in alike(list(statistics)):
-        statistic = stacked(group)
-        if _learns(model.dynamics) or _learns(model.Q):
-            loss = loss - _forecast_term(model, statistic)
-        if _learns(model.observation) or _learns(model.R):
-            loss = loss - _observation_term(model, statistic)
-    return loss
+    return Surrogate(model)([stacked(group) for group in alike(list(statistics))])
 
 
-def likelihood_loss(filter: Filter, cycles: list[Cycle]) -> Tensor:
-    """Filter consecutive cycles again, under autograd, and return minus their log-likelihood."""
-    state, terms = cycles[0].forecast.previous, []
-    for cycle in cycles:
-        y = torch.where(cycle.observed, cycle.observation, torch.nan)
-        again = filter(state, y, cycle.forecast.dt, **cycle.forecast.inputs)
-        state = again.analysis
-        terms.append(again.log_likelihood)
-    return -torch.stack(terms).sum()
+class Surrogate:
+    """A function of the E-step's statistics whose gradient is that of minus the log-likelihood.
+
+    Args:
+        observation_noise: a particle filter's, if it has one.
+    """
+
+    def __init__(self, model: StateSpaceModel, observation_noise: ObservationNoise | None = None) -> None:
+        self.model, self.observation_noise = model, observation_noise
+        parts = {name: getattr(model, name) for name in ("dynamics", "observation", "Q", "R")}
+        # A function may hold its network in a closure.
+        self._leaves = {
+            name: [item for item in reachable(part) if isinstance(item, Tensor) and item.is_leaf]
+            for name, part in (parts | {"noise": observation_noise}).items()
+        }
+
+    def trained(self, *parts: str) -> list[Tensor]:
+        """Return the tensors that require gradients, in the named parts or in all."""
+        leaves = {id(leaf): leaf for name in parts or self._leaves for leaf in self._leaves[name]}
+        return [leaf for leaf in leaves.values() if leaf.requires_grad]
+
+    def __call__(self, groups: list[Statistic], *, with_spread: bool = True) -> Tensor:
+        """Return the sum over stacked statistics. Without the spread, the dynamics run on the analysis means alone."""
+        model, loss = self.model, self.model.prior_mean.new_zeros(()).requires_grad_()
+        for statistic in groups:
+            forecast = cycle_of(statistic).forecast
+            if self.trained("dynamics"):
+                loss = loss - _dynamics_term(model, statistic, with_spread)
+            if self.trained("Q"):
+                loss = loss - _noise_term(statistic.Q, model.Q.given(forecast.previous.mean, **forecast.inputs))
+            if self.observation_noise is not None:
+                loss = loss - _density_term(model, self.observation_noise, cycle_of(statistic))
+                continue
+            if self.trained("observation"):
+                loss = loss - _observation_term(model, statistic)
+            if self.trained("R"):
+                loss = loss - _noise_term(statistic.R, model.R.given(forecast.mean, **forecast.inputs))
+        return loss
 
 
 def cycle_of(statistic: Statistic) -> Cycle:
@@ -68,31 +91,32 @@ def stacked(items: list[Any]) -> Any:
     return type(first)(**vars(first) | fields)
 
 
-def _learns(part: Any) -> bool:
-    return isinstance(part, torch.nn.Module) and any(parameter.requires_grad for parameter in part.parameters())
+def forecast_slope(model: StateSpaceModel, statistic: Statistic) -> Tensor:
+    """Return the slope of the log-likelihood by the forecast's mean."""
+    forecast = cycle_of(statistic).forecast
+    return _score(statistic.Q, model.Q, forecast.previous.mean, forecast.inputs) / model.noise_scale(forecast.dt)
 
 
-def _forecast_term(model: StateSpaceModel, statistic: Statistic) -> Tensor:
+def _dynamics_term(model: StateSpaceModel, statistic: Statistic, with_spread: bool) -> Tensor:
     """The log-likelihood has the slope r by the forecast's mean, and (r rᵀ - N) / 2 by its covariance."""
     forecast, evidence = cycle_of(statistic).forecast, statistic.Q
-    before, scale = forecast.previous, model.noise_scale(forecast.dt)
-    r, term = _noise_term(evidence, model.Q.given(before.mean, **forecast.inputs), _learns(model.Q))
-    if not _learns(model.dynamics):
-        return term
-    # Without N, the filtered mean alone still gives an unbiased slope. Smoothed states would not.
-    points = _points(before) if isinstance(evidence, Score) else before.mean.unsqueeze(-2)
+    with_spread = with_spread and isinstance(evidence, Score)
+    # The filtered mean alone still gives an unbiased slope. Smoothed states would not.
+    points = _points(forecast.previous) if with_spread else forecast.previous.mean.unsqueeze(-2)
     moved = model.propagate(points, forecast.dt, **forecast.inputs)
-    if isinstance(evidence, Score):
-        term = term + ((outer(r) - evidence.N) / outer(scale) * sample_covariance(moved)).sum() / 2
-    return term + (r / scale * moved.mean(-2)).sum()
+    term = (forecast_slope(model, statistic) * moved.mean(-2)).sum()
+    if not with_spread:
+        return term
+    by_covariance = (outer(evidence.r) - evidence.N) / outer(model.noise_scale(forecast.dt))
+    return term + (by_covariance * sample_covariance(moved)).sum() / 2
 
 
 def _observation_term(model: StateSpaceModel, statistic: Statistic) -> Tensor:
     cycle = cycle_of(statistic)
     forecast, steps = cycle.forecast, cycle.linearization
-    u, term = _noise_term(statistic.R, model.R, _learns(model.R))
+    u = _score(statistic.R, model.R, forecast.mean, forecast.inputs)
     if not (isinstance(statistic.Q, Score) and isinstance(statistic.R, Score) and isinstance(steps, Linearization)):
-        return term + (u.unsqueeze(-2) * model.observe(forecast.mean.unsqueeze(-2), **forecast.inputs)).sum()
+        return (u.unsqueeze(-2) * model.observe(forecast.mean.unsqueeze(-2), **forecast.inputs)).sum()
     assert forecast.covariance is not None
     points = _points(forecast.then(mean=forecast.mean, covariance=forecast.covariance))
     images = model.observe(points, **forecast.inputs)
@@ -103,22 +127,37 @@ def _observation_term(model: StateSpaceModel, statistic: Statistic) -> Tensor:
     shared = inverse(noise) @ (steps.operator - steps.operator @ forecast.covariance @ N)
     cross = centred(images).mT @ centred(points) / (points.shape[-2] - 1)
     by_cross = u.unsqueeze(-1) * r.unsqueeze(-2) - shared
-    term = term + ((outer(u) - statistic.R.N) * unexplained).sum() / 2
+    term = ((outer(u) - statistic.R.N) * unexplained).sum() / 2
     return term + (u * images.mean(-2)).sum() + (by_cross * cross).sum()
 
 
-def _noise_term(evidence: Any, covariance: Covariance, learns: bool) -> tuple[Tensor, Tensor]:
-    """Return the noise's r and, if its covariance is learned, the term of the loss that bears on that."""
+def _density_term(model: StateSpaceModel, noise: ObservationNoise, cycle: Cycle) -> Tensor:
+    """By Fisher's identity, the slope is that of the row's log-density, averaged over the analysis particles."""
+    members, log_weights = cycle.analysis.members, cycle.analysis.log_weights
+    assert members is not None
+    density = ObservationDensity(model.R, noise, cycle.observation, cycle.observed, cycle.index)
+    terms = density(model.observe(members, **cycle.forecast.inputs))
+    weights = torch.full_like(terms, 1 / terms.shape[-1]) if log_weights is None else log_weights.exp()
+    return (weights * terms).where(weights > 0, 0).sum()
+
+
+@torch.no_grad()
+def _score(evidence: Any, covariance: Covariance, mean: Tensor, inputs: dict[str, Any]) -> Tensor:
+    """Return the noise's r."""
     if isinstance(evidence, Samples):
-        precision = inverse(covariance.matrix.detach())
-        r, A = apply(precision, evidence.mean()), precision @ evidence.second_moment() @ precision - precision
-    elif isinstance(evidence, Score):
-        r, A = evidence.r, outer(evidence.r) - evidence.N
-    elif learns:
-        raise ValueError("the local filter's E-step cannot train a module of Q")
-    else:
-        r = evidence.r
-    return r, (A * covariance.matrix).sum() / 2 if learns else r.new_zeros(())
+        return apply(inverse(covariance.given(mean, **inputs).matrix), evidence.mean())
+    return evidence.r
+
+
+def _noise_term(evidence: Any, covariance: Covariance) -> Tensor:
+    """Return the trace of the covariance times the log-likelihood's slope by it, which is (r rᵀ - N) / 2."""
+    if isinstance(evidence, EnsembleScore):
+        squares = (evidence.rows * covariance.multiply(evidence.rows)).sum(-1)
+        return (squares[..., 0].sum() - squares[..., 1:].sum() / (squares.shape[-1] - 2)) / 2
+    if isinstance(evidence, Score):
+        return ((outer(evidence.r) - evidence.N) * covariance.matrix).sum() / 2
+    precision = inverse(covariance.matrix.detach())
+    return ((precision @ evidence.second_moment() @ precision - precision) * covariance.matrix).sum() / 2
 
 
 def _points(state: State) -> Tensor:

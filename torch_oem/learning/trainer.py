@@ -1,269 +1,204 @@
-"""The training loop with a torch optimizer beside the M-step."""
+"""An estimator with its optimizer: one step for each window of rows, and the average of the iterates."""
 
-import copy
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import on_host
 from torch_oem._status import FilterError
 from torch_oem.data.series import Rows, Trace
-from torch_oem.data.state import Cycle
-from torch_oem.data.tree import pack, unpack
-from torch_oem.engines.base import Engine
-from torch_oem.engines.choice import EngineChoice
-from torch_oem.engines.eager import EagerEngine
 from torch_oem.evidence import Statistic
+from torch_oem.learning.estimator import MOST_CONSTANTS, Estimator
 from torch_oem.learning.fisher import FisherScoring
-from torch_oem.learning.losses import dynamics_loss, likelihood_loss
-from torch_oem.model import StateSpaceModel
-from torch_oem.passes.loop import ENOUGH_UPDATES, Loop
-from torch_oem.step import Carry, Info, OnlineStep
-from torch_oem.systems.hybrid import Hybrid
+from torch_oem.learning.ranks import weighted_mean
+from torch_oem.learning.soap import Soap
+from torch_oem.learning.trajectories import Filtered
 
-CYCLES_PER_STEP = 10
-# Cycles that show a `Hybrid` the scales of the state and of Q, before anything is learned.
-WARM_UP = 200
-# An epoch shorter than this is too little to average over, so averages and step sizes run on into the next.
-SHORTEST_EPOCH = 300
-# Training stops when neither so many epochs nor so many cycles have improved the held-out score.
-PATIENT_EPOCHS, PATIENT_CYCLES = 2, 1000
-# Fisher scoring takes this many numbers of any model, or of a linear one. Beyond, it is a network, and Adam's work.
-MOST_CONSTANTS, MOST_COEFFICIENTS = 30, 500
+# The rows of one step. A network needs many fresh gradients, and a few constants need accurate ones.
+NETWORK_WINDOW, CONSTANTS_WINDOW = 4, 10
+MOST_COEFFICIENTS = 500  # of a linear model, for Fisher scoring
+# The default optimizer's first rates, and the steps after which they decay as an inverse root.
+RATE, MATRIX_RATE, STEADY_STEPS = 0.01, 0.1, 50
+# The iterates' weights in their average grow as a power of time. For a few constants it falls from 11 to 1, since
+# these soon forget their start and then gain from every row. A network keeps improving.
+NETWORK_POWER = 5
+# After so many whole steps of Fisher scoring, Q need no longer follow the parameters.
+SETTLED_STEPS = 30
+MOST_BAD_GRADIENTS = 10  # on end
 
 
 @dataclass
 class Progress:
-    """What learning adds to a loop's state."""
+    """What training has done so far."""
 
-    waiting: list[Any] = field(default_factory=list)  # the statistics or cycles of the optimizer's next step
-    opening: list[Tensor] = field(default_factory=list)  # the means of the warm-up
+    cycles: int = 0
+    steps: int = 0
+    bad_gradients: int = 0  # on end
     averages: list[Tensor] = field(default_factory=list)
-    averaged: int = 0
-    best: dict[str, Tensor] = field(default_factory=dict)  # the model with the highest held-out score
-    best_score: float = -math.inf
-    best_epoch: int = 0
-    epochs: int | None = None  # set once training is over
+    averaged: int = 0  # the iterates in them
 
 
-@dataclass(frozen=True, kw_only=True)
-class Training:
-    """What is learned, and how."""
+class Trainer:
+    """Steps an optimizer on the estimator's loss. With `optimizer=None`, only Q and R move."""
 
-    optimizer: torch.optim.Optimizer | FisherScoring
-    parameters: list[Tensor]
-    loss: str
-    epochs: int | None
-    enough_cycles: int  # the length of training, where epochs are not given
-    score: Callable[[StateSpaceModel], float] | None
-
-
-class LearningLoop(Loop):
-    """Steps the optimizer every ten cycles, and ends with the average of its iterates.
-
-    The filter itself never runs under autograd. After the last epoch, Q and R are estimated once more with the
-    averaged parameters held still, since the iterates' own jitter counts as model error.
-    """
-
-    def __init__(
-        self, step: OnlineStep, seed: int, runs: torch.Size, engines: EngineChoice, training: Training
-    ) -> None:
-        super().__init__(replace(step, keeps_cycles=True), seed, runs, EngineChoice("eager"))
-        self.training, self.progress, self.engines = training, Progress(), engines
-        self.engine = EagerEngine(self.step, "the parameters change as the filter runs", self._learn)
-        self.is_flushed = False  # scoring an epoch flushes it, and the restart must not do so again
-
-    def advance(self, rows: Rows, engine: Engine) -> Trace:
-        saved = copy.deepcopy(self.model.state_dict()), copy.deepcopy(self.training.optimizer.state_dict())
-        progress = replace(self.progress, waiting=[*self.progress.waiting], opening=[*self.progress.opening])
-        try:
-            return super().advance(rows, engine)
-        except FilterError:
-            self.model.load_state_dict(saved[0])
-            self.training.optimizer.load_state_dict(saved[1])
-            self.progress = progress
-            raise
-
-    @torch.no_grad()
-    def flush(self) -> None:
-        if self.is_flushed:
-            return
-        self.is_flushed, progress = True, self.progress
-        if progress.epochs is not None:
-            super().flush()
-            return
-        self.carry, statistics = self.step.flush(self.carry, self.position)
-        self.step.store(self.carry)
-        progress.waiting += map(_storable, statistics if self.training.loss == "e-step" else [])
-        # In a record of a few rows, this is the only step there is.
-        if progress.waiting and not self._uncalibrated():
-            self._step(self.position.done)
-        progress.waiting = []
-
-    def restart(self) -> None:
-        progress, length = self.progress, self.position.done
-        training_just_ended = progress.epochs is not None and progress.averaged > 0
-        self.flush()
-        if training_just_ended:
-            self.step = replace(self.step, keeps_cycles=False)
-            self.engine = self.engines.engine(self.step, self.runs)
-        super().restart()
-        self.is_flushed = False
-        if training_just_ended or (progress.epochs is None and length >= SHORTEST_EPOCH):
-            progress.averaged = 0
-            if self.step.m_step:
-                self.carry, self.position = (
-                    self.carry._replace(estimates=self.step.m_step.init()),
-                    self.position._replace(ticks=0),
-                )
-
-    def wants_another_pass(self, rows: Rows, passes: int) -> bool:
-        progress = self.progress
-        if progress.epochs is not None:
-            return self.step.m_step is not None and (passes - progress.epochs + 0.5) * len(rows) < ENOUGH_UPDATES
-        self.flush()
-        if self.training.score:
-            self._validate(self.training.score, passes)
-        stale = passes - progress.best_epoch if self.training.score else 0
-        patience = max(PATIENT_EPOCHS, PATIENT_CYCLES / len(rows))
-        if passes < (self.training.epochs or self.training.enough_cycles / len(rows)) and stale < patience:
-            return True
-        self._end_training(passes)
-        # Fisher scoring's steps have shrunk by now, and with them the jitter.
-        return self.step.m_step is not None and (
-            bool(self.training.score) or not isinstance(self.training.optimizer, FisherScoring)
-        )
+    def __init__(self, estimator: Estimator, learned: dict[str, Tensor], optimizer: Any, clip: float | None) -> None:
+        self.estimator, self.learned, self.clip = estimator, learned, clip
+        self.parameters, self.progress = list(learned.values()), Progress()
+        self.weights = sum(item.numel() for item in self.parameters)
+        self.is_few = self.weights <= (MOST_COEFFICIENTS if estimator.model.is_linear else MOST_CONSTANTS)
+        self.window = CONSTANTS_WINDOW if self.is_few or estimator._loss == "likelihood" else NETWORK_WINDOW
+        self.optimizer, self.rates = optimizer, list[float]()
+        if optimizer == "auto":
+            self._choose_optimizer()
+        self._is_held = False
+        self._latest: list[tuple[Filtered, list[Statistic]]] = []
+        self._sums: dict[str, list[float]] = {}  # of what is logged, each with its weight
+        estimator._listener = lambda *window: self._latest.append(window)
 
     @property
-    def longest_replayed(self) -> float:
-        return (
-            math.inf
-            if self.training.score or (self.training.epochs or 0) > 1
-            else 0
-            if self.training.epochs
-            else self.training.enough_cycles
-        )
+    def uses_scoring(self) -> bool:
+        return isinstance(self.optimizer, FisherScoring)
 
-    def settle(self) -> None:
-        super().settle()
-        if self.progress.epochs is None:
-            self._end_training(1)
+    def learn(self, rows: Rows) -> Trace:
+        """Go on over one window of rows, and take the optimizer's step."""
+        estimator, self._latest = self.estimator, []
+        is_ready = self.optimizer is not None and not (estimator._uncalibrated or self._is_held)
+        with torch.set_grad_enabled(is_ready):
+            loss = estimator(rows, carry=True)
+        trace = Trace.join([replace(found.trace, steps=None) for found, _ in self._latest])
+        count = int(trace.innovation.isfinite().sum())
+        self.progress.cycles += 0 if self._is_held else len(rows)
+        self._note("loss", float(loss.detach()), count)
+        if is_ready:
+            self._zero_gradients()
+            loss.backward(inputs=self.parameters)
+            groups = [group for _, groups in self._latest for group in groups]
+            if self._has_sound_gradients(int(trace.cycle[-1])) and (groups or not self.uses_scoring):
+                self._step(groups, count)
+            self._zero_gradients()
+        self._latest = []
+        return trace
+
+    def scalars(self) -> dict[str, float]:
+        """Return what one watches, by its tag. The loss and the norm are means since the last call."""
+        means = {f"train/{name}": total / weight for name, (total, weight) in self._sums.items() if weight}
+        self._sums = {}
+        if isinstance(self.optimizer, torch.optim.Optimizer):
+            means["train/learning_rate"] = float(self.optimizer.param_groups[0]["lr"])
+        few = {name: item for name, item in self.learned.items() if self.is_few or item.numel() == 1}
+        constants = [
+            (f"parameters/{name}" + f"[{k}]" * (item.numel() > 1), value)
+            for name, item in few.items()
+            for k, value in enumerate(item.flatten().tolist())
+        ]
+        return means | {"train/restarts": self.estimator.restarts} | dict(constants[:MOST_CONSTANTS])
+
+    @torch.no_grad()
+    def place_averages(self) -> None:
+        for parameter, average in zip(self.parameters, self.progress.averages, strict=False):
+            parameter.copy_(average)
+
+    def hold_still(self) -> None:
+        """Take no more steps, and start the averages of Q and R afresh."""
+        self._is_held, self.estimator._follows = True, False
+        assert self.estimator._loop is not None
+        self.estimator._loop.release_all()
+        self.estimator._loop.keep_up(0)
+
+    def mean_over_ranks(self, value: float) -> float:
+        own = [torch.tensor(value, dtype=torch.float64)]
+        if self.estimator._has_peers:
+            self._average_over_ranks(own)
+        return float(own[0])
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"optimizer": self.training.optimizer.state_dict(), "progress": pack(vars(self.progress))}
-        return super().state_dict() | own
+        return {
+            "estimator": self.estimator.get_extra_state(),
+            "optimizer": self.optimizer and self.optimizer.state_dict(),
+            "progress": dict(vars(self.progress)),
+        }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        super().load_state_dict(saved)
-        self.training.optimizer.load_state_dict(saved["optimizer"])
-        self.progress = Progress(**unpack(saved["progress"]))
+        own = self.optimizer and self.optimizer.state_dict()
+        if len({state if state is None else "param_groups" in state for state in (own, saved["optimizer"])}) > 1:
+            raise ValueError("cannot resume: the checkpoint was made with another kind of optimizer")
+        self.estimator.set_extra_state(saved["estimator"])
+        self.progress = Progress(**saved["progress"])
+        self.estimator._follows = not self.uses_scoring or self.progress.averaged <= SETTLED_STEPS
+        if self.optimizer:
+            self.optimizer.load_state_dict(saved["optimizer"])
 
-    def _learn(self, carry: Carry, info: Info) -> None:
-        self.step.store(carry)
-        if not self._warms_up(info.cycle):
-            self.progress.waiting += (
-                [info.cycle] if self.training.loss == "likelihood" else map(_storable, info.statistics)
-            )
-            if len(self.progress.waiting) >= CYCLES_PER_STEP:
-                self._step(info.cycle.index)
+    def _choose_optimizer(self) -> None:
+        estimator, surrogate = self.estimator, self.estimator._surrogate
+        is_e_step = estimator._loss == "e-step"
+        if self.is_few and is_e_step and estimator._step.filter.linearizes and not surrogate.trained("Q", "R"):
+            self.optimizer = FisherScoring(self.parameters)
+            return
+        self.rates = [_first_rate(item) for item in self.parameters]
+        groups = [{"params": [item], "lr": rate} for item, rate in zip(self.parameters, self.rates, strict=True)]
+        self.optimizer = Soap(groups)
 
-    def _uncalibrated(self) -> Hybrid | None:
-        dynamics = self.model.dynamics
-        return dynamics if isinstance(dynamics, Hybrid) and not dynamics.is_calibrated else None
-
-    def _warms_up(self, cycle: Cycle) -> bool:
-        if (hybrid := self._uncalibrated()) is None:
-            return False
-        self.progress.opening.append(cycle.analysis.mean)
-        if len(self.progress.opening) >= WARM_UP:
-            hybrid.calibrate(torch.stack(self.progress.opening), self.model.Q.variances)
-            self.progress.opening = []
-        return True
-
-    def _step(self, cycle: int) -> None:
-        progress, model = self.progress, self.model
-        waiting, progress.waiting = progress.waiting, []
-        with torch.enable_grad():
-            loss = (
-                dynamics_loss(model, waiting)
-                if self.training.loss == "e-step"
-                else likelihood_loss(self.step.filter, waiting)
-            )
-            self.training.optimizer.zero_grad()
-            if loss.requires_grad:
-                (loss / (len(waiting) * self.runs.numel())).backward(inputs=self.training.parameters)
-            self._check_gradients(cycle)
-            if isinstance(self.training.optimizer, FisherScoring):
-                self.training.optimizer.step(model, waiting)
-            else:
-                self.training.optimizer.step()
-        self.training.optimizer.zero_grad()
-        # Weights that grow with the square of time forget the approach, and keep most of the averaging.
+    def _step(self, groups: list[Statistic], count: int) -> None:
+        estimator, progress, optimizer = self.estimator, self.progress, self.optimizer
+        progress.steps += 1
+        if self.uses_scoring:
+            if not optimizer.step(estimator.model, groups, count):
+                progress.averaged = 0
+            estimator._follows = progress.averaged < SETTLED_STEPS
+            if estimator._has_peers:  # each has used its own information
+                self._average_over_ranks([item.data for item in self.parameters])
+        else:
+            for group, rate in zip(optimizer.param_groups, self.rates, strict=False):
+                group["lr"] = rate * (1 + progress.steps / STEADY_STEPS) ** -0.5
+            optimizer.step()
         progress.averaged += 1
-        now = [parameter.detach().clone() for parameter in self.training.parameters]
-        weight = 3 / (progress.averaged + 2)
+        power = 1 + 300 / (progress.averaged + 30) if self.is_few else NETWORK_POWER
+        now, weight = [item.detach().clone() for item in self.parameters], (power + 1) / (progress.averaged + power)
         progress.averages = [
             old.to(new).lerp(new, weight) for old, new in zip(progress.averages or now, now, strict=True)
         ]
 
-    def _check_gradients(self, cycle: int) -> None:
-        gradients = [parameter.grad for parameter in self.training.parameters if parameter.grad is not None]
-        if not gradients:
-            raise ValueError("the model's output has no gradient by any of the parameters that are to be learned")
-        if on_host(gradients[0]) and not all(gradient.isfinite().all() for gradient in gradients):
+    def _finish_gradients(self) -> float:
+        """Average the gradients over the ranks and clip them. Return their norm before that clip."""
+        gradients = [item.grad for item in self.parameters if item.grad is not None]
+        if self.estimator._has_peers:
+            self._average_over_ranks(gradients)
+        norm = torch.nn.utils.get_total_norm(gradients)
+        if self.clip is not None:
+            torch.nn.utils.clip_grads_with_norm_(self.parameters, self.clip, norm)
+        return float(norm)
+
+    def _has_sound_gradients(self, cycle: int) -> bool:
+        norm, progress = self._finish_gradients(), self.progress
+        progress.bad_gradients = 0 if math.isfinite(norm) else progress.bad_gradients + 1
+        if progress.bad_gradients > min(MOST_BAD_GRADIENTS, progress.steps + 1):
             raise FilterError(
                 f"cycle {cycle} failed: the parameters' gradient is not finite. "
                 "Lower the learning rate, and look for a root, logarithm or division at zero in the model",
                 cycle,
             )
+        if not progress.bad_gradients:
+            self._note("gradient_norm", norm, 1)
+        return not progress.bad_gradients
 
-    @torch.no_grad()
-    def _place_averages(self) -> None:
-        for parameter, average in zip(self.training.parameters, self.progress.averages, strict=False):
-            parameter.copy_(average)
+    def _zero_gradients(self) -> None:
+        for parameter in self.parameters:
+            parameter.grad = None
 
-    def _validate(self, score: Callable[[StateSpaceModel], float], epoch: int) -> None:
-        """Score what would be reported now, and then put the iterates back."""
-        model, progress = self.model, self.progress
-        moving = copy.deepcopy(model.state_dict())
-        Loop.settle(self)
-        self._place_averages()
-        try:
-            value = float(score(model))
-        except FilterError:  # these parameters blow up on the held-out rows, and a later epoch's may not
-            value = -math.inf
-        if value > progress.best_score:
-            progress.best, progress.best_score, progress.best_epoch = copy.deepcopy(model.state_dict()), value, epoch
-        model.load_state_dict(moving)
+    def _note(self, name: str, value: float, weight: float) -> None:
+        total, weights = self._sums.get(name, (0.0, 0.0))
+        self._sums[name] = [total + weight * value, weights + weight]
 
-    def _end_training(self, epochs: int) -> None:
-        progress = self.progress
-        if not progress.averages:
-            raise ValueError(f"nothing was learned: a Hybrid spends {WARM_UP} cycles on its scales. Give more epochs")
-        self._place_averages()
-        if progress.best:
-            self.model.load_state_dict(progress.best)
-        self.progress = Progress(epochs=epochs, averaged=progress.averaged)
+    @staticmethod
+    def _average_over_ranks(own: list[Tensor]) -> None:
+        for part, mean in zip(own, weighted_mean(own, 1, "a step of the optimizer")[0], strict=True):
+            part.copy_(mean)
 
 
-def default_optimizer(step: OnlineStep, learned: dict[str, Tensor], loss: str) -> torch.optim.Optimizer | FisherScoring:
-    count = sum(parameter.numel() for parameter in learned.values())
-    is_few = count <= (MOST_COEFFICIENTS if step.model.is_linear else MOST_CONSTANTS)
-    shapes_Q = any(name.startswith("Q.") for name in learned)
-    if is_few and loss == "e-step" and step.e_step and step.e_step.is_lagged and not shapes_Q:
-        return FisherScoring(learned.values())
-    # Adam's steps have the size of its rate, which must grow with a constant such as a forcing of 8.
-    sizes = [max(1.0, float(parameter.detach().square().mean().sqrt())) for parameter in learned.values()]
-    return torch.optim.Adam(
-        [{"params": [item], "lr": 0.01 * size} for item, size in zip(learned.values(), sizes, strict=True)]
-    )
-
-
-def _storable(statistic: Statistic) -> Statistic:
-    """Return the statistic without its references to the model, which a checkpoint cannot hold."""
-    parts: dict[str, Any] = {name: replace(getattr(statistic, name), covariance=None) for name in "QR"}
-    return replace(statistic, **parts)
+def _first_rate(parameter: Tensor) -> float:
+    """Each entry steps by about the rate. So that shrinks with a layer's inputs, and grows with a large constant."""
+    inputs = parameter[0].numel() if parameter.ndim > 1 else 1
+    usual = MATRIX_RATE / math.sqrt(inputs) if inputs > 1 else RATE
+    return usual * max(1.0, float(parameter.detach().square().mean().sqrt()))

@@ -28,9 +28,10 @@ def update(
     track: bool,
 ) -> dict[str, Moving]:
     """Take one joint step along the directions that the variables share, and one on each variable's own entries."""
+    blocks = {name: [each._bearing_on(name, item) for each in statistics] for name, item in covariances.items()}
+    covariances = {name: item._constant_part for name, item in covariances.items()}
     for covariance in covariances.values():
         require_scorable(covariance)
-    blocks = {name: [getattr(statistic, name) for statistic in statistics] for name in covariances}
     slope = Slope.of(list(blocks.values()), max((item.batch_shape for item in covariances.values()), key=len))
     first, cycles = next(iter(noise)), len(statistics)
     noise = noise | {first: turn_clock(noise[first], slope, cycles, track)}
@@ -87,8 +88,8 @@ def turn_clock(moving: Moving, slope: Slope, cycles: int, track: bool) -> Moving
 
 
 def require_scorable(covariance: Covariance) -> None:
-    if covariance.prior_matrix is not None or not covariance.is_constant:
-        raise ValueError("the local E-step cannot estimate a covariance that has a prior, or that depends on the state")
+    if covariance.prior_matrix is not None:
+        raise ValueError("the local E-step cannot estimate a covariance that has a prior")
     if isinstance(covariance, FullCovariance) and covariance.size > LARGEST_FULL:
         raise ValueError(
             f"a full covariance of {covariance.size:,} variables has too many entries to estimate. "

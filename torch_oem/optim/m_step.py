@@ -81,7 +81,7 @@ class MStep:
             weight = _tuning.averaging_weight(count)
         for name, before in estimates.noise.items():
             covariance = self.covariance(estimates, name)
-            evidence = covariance._own_evidence(getattr(statistic, name), statistic.cycle)
+            evidence = statistic._bearing_on(name, covariance)
             rule: Callable[..., Moving] = score.update if isinstance(evidence, Score) else samples.update
             moving = rule(covariance, before, evidence, count, gamma, self.track)
             matrix = moving["matrix"]

@@ -47,6 +47,8 @@ def as_dict(report: Report) -> dict[str, Any]:
         "Q_error": None if report.Q_error is None else report.Q_error.mean(),
         "rmse": None if report.rmse is None else report.rmse.mean(),
     }
+    if report.estimate.training:
+        contents["training"] = report.estimate.training
     return contents | {key: _plain(value) for key, value in optional.items() if value is not None}
 
 

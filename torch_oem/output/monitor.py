@@ -88,7 +88,8 @@ class EventLog:
     def log_scalars(self, step: int, scalars: Mapping[str, float]) -> None:
         """Write numbers by their tags. NaN is left out."""
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items() if value == value]
-        self._write(step, summary=Summary(value=values))
+        if values:
+            self._write(step, summary=Summary(value=values))
 
     def log_trace(self, steps: Tensor, trace: Trace, truth: Tensor | None = None) -> None:
         keep = is_logged(steps)

@@ -8,6 +8,7 @@ from torch_oem.fitting.estimate import Event
 
 STAGES = {
     "online": "online pass",
+    "train": "training",
     "replay": "replays",
     "batch": "batch EM",
     "refine": "refinement",
@@ -21,6 +22,8 @@ class ProgressBar:
         self._bar: tqdm | None = None
 
     def __call__(self, event: Event) -> None:
+        if event.stage == "epoch":
+            return
         if event.stage != self._stage or self._bar is None:
             self.close()
             self._stage = event.stage
@@ -32,6 +35,8 @@ class ProgressBar:
                 mininterval=0.2 if sys.stderr.isatty() else 10,
                 leave=False,
             )
+        if event.scalars and "train/loss" in event.scalars:
+            self._bar.set_postfix(loss=f"{event.scalars['train/loss']:.4f}", refresh=False)
         self._bar.update(0 if event.repeats else 1 if event.rows is None else len(event.rows))
 
     def close(self) -> None:

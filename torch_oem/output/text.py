@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from typing import Any
 
 from torch import Tensor
 
@@ -31,6 +32,7 @@ def as_text(report: Report) -> str:
         **({} if report.Q_error is None else {"error in Q": f"{report.Q_error.mean():.3g} of its norm"}),
         **({} if report.rmse is None else {"rmse": f"{report.rmse.mean():.4g}"}),
         **({} if summary.outliers is None else {"outliers": f"{len(summary.outliers):,} left out"}),
+        **({"training": _training(report.estimate.training)} if report.estimate.training else {}),
         "engine": report.estimate.engine + (f", since {printable(reason)}" if reason else ""),
         "converged": "yes" if report.converged else "no",
     }
@@ -38,6 +40,15 @@ def as_text(report: Report) -> str:
     for warning in report.warnings:
         lines += ["", *textwrap.wrap(printable(f"Warning: {warning}"), 100, subsequent_indent="  ")]
     return "\n".join(lines)
+
+
+def _training(facts: dict[str, Any]) -> str:
+    steps = f", {facts['steps']:,} steps of {facts['optimizer']} in {facts['dtype']}" if facts["optimizer"] else ""
+    members = f" with {facts['members']} members" if facts["members"] else ""
+    return (
+        f"{facts['epochs']} epochs{steps}; windows of {facts['window']} rows of {facts['trajectories']} trajectories; "
+        f"{facts['filter']}{members}; {facts['restarts']} restarts"
+    )
 
 
 def _table(report: Report, name: str, title: str) -> list[str]:

@@ -50,7 +50,7 @@ def expectation(
 ) -> Expectation:
     """Filter the record, and go back over it. With `regress`, also gather what it says about `Linear` dynamics."""
     model = filter.model
-    if not model.Q.is_constant:
+    if not model._has_constant_noise:
         raise ValueError("batch EM needs a constant Q; a conditional one takes the method auto or online")
     loop = Loop(OnlineStep(filter, keeps_steps=True), seed, rows.y.shape[1:-1], engines)
     runs = loop.runs

@@ -3,6 +3,7 @@
 from torch_oem.systems.hybrid import Hybrid
 from torch_oem.systems.linear import Linear, Select
 from torch_oem.systems.lorenz import Lorenz63, Lorenz96
+from torch_oem.systems.network import Network
 from torch_oem.systems.quasi_geostrophic import QuasiGeostrophic
 from torch_oem.systems.runge_kutta import RK4
 from torch_oem.systems.sparse import SparseLinear
@@ -14,6 +15,7 @@ __all__ = [
     "Linear",
     "Lorenz63",
     "Lorenz96",
+    "Network",
     "QuasiGeostrophic",
     "Select",
     "SparseLinear",

@@ -1,5 +1,6 @@
 """Physics with a learned correction."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -43,9 +44,9 @@ class Hybrid(nn.Module):
             raise ValueError("a correction inside the tendency needs physics that is an RK4 model")
         self.physics, self.module, self.is_calibrated = physics, module, as_given
         self._last_physics, self._last_module = Caller(physics), Caller(module)
-        self.size, self._cycle_length = getattr(physics, "size", None), 1.0
-        if hasattr(physics, "grid"):
-            self.grid = physics.grid
+        self.size, self._cycle_length = getattr(physics, "size", getattr(module, "size", None)), 1.0
+        if on_grid := [part for part in (physics, module) if hasattr(part, "grid")]:
+            self.grid = on_grid[0].grid
         self.integrator = None
         if inside and isinstance(physics, RK4):
             self.integrator = _Untraced(self._tendency, physics.step, physics.steps)
@@ -106,9 +107,13 @@ class Hybrid(nn.Module):
         """Before training, take the scales from typical states (..., n) and the variances of the physics' own Q."""
         states, variances = torch.atleast_2d(as_finite(states, "states")), as_finite(variances, "variances")
         # The points of a grid are alike, and a module that treats them so must not be given scales that differ.
-        width = 1 if hasattr(self, "grid") else states.shape[-1]
-        variances = variances.expand(*variances.shape[:-1], states.shape[-1]).reshape(-1, width).mean(0)
-        spread, centre = torch.std_mean(states.reshape(-1, width), 0, correction=0)
+        n = states.shape[-1]
+        points = math.gcd(n, math.prod(getattr(self, "grid", ())))
+        fields = (-1, n // points, points)
+        variances = variances.expand(*variances.shape[:-1], n).reshape(fields).mean((0, 2))
+        spread, centre = torch.std_mean(states.reshape(fields), (0, 2), correction=0)
+        if points < n:
+            variances, spread, centre = (part.repeat_interleave(points) for part in (variances, spread, centre))
         self.centre, self.spread = centre.to(self.scale), torch.where(spread > 0, spread, 1).to(self.scale)
         self.scale, self.is_calibrated = OUTPUT_SCALE * variances.sqrt().to(self.scale), True
 

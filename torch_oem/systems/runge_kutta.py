@@ -39,6 +39,8 @@ class RK4(nn.Module):
             raise ValueError(f"step must be positive and finite, not {step}")
         self.tendency, self.step, self.steps = tendency, float(step), as_count(steps, "steps")
         self._last_caller = Caller(tendency, given=list(constants or ()))
+        if hasattr(tendency, "grid"):
+            self.grid = tendency.grid
         for name, value in (constants or {}).items():
             self.register_parameter(name, nn.Parameter(as_finite(value, name), requires_grad=False))
 

@@ -5,7 +5,6 @@ import torch
 from torch import nn
 
 import torch_oem as oem
-from torch_oem.learning.losses import likelihood_loss
 
 A, H = [[0.8, 0.3], [-0.2, 0.7]], [[1.0, 0.4], [0.0, -0.8], [0.5, 0.5]]
 
@@ -97,6 +96,15 @@ class FactorFromInput(nn.Module):
         return self.weights * (x[..., :1, None] if wind is None else wind + 0 * x[..., :1, None])
 
 
+class ScaleFromInput(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.slopes = nn.Parameter(torch.tensor([0.3, -0.2, 0.1], dtype=torch.float64))
+
+    def forward(self, x, wind):
+        return self.slopes * wind + 0 * x[..., :1]
+
+
 def conditional_Q():
     return oem.ConditionalCovariance(oem.DiagonalCovariance(2, [0.3, 0.2]), FactorFromInput())
 
@@ -109,13 +117,22 @@ def test_e_step_loss_matches_autograd_for_a_Q_that_depends_on_an_input():
     torch.testing.assert_close(e_step_gradient(filter, y, wind=wind), expected)
 
 
-def test_likelihood_loss_is_that_of_the_cycles_it_repeats():
-    filter = oem.KalmanFilter(linear_model())
-    _, y = filter.model.simulate(6)
-    y[4, 1] = torch.nan
-    with torch.no_grad():
-        cycles = cycles_of(filter, y)[2:]
-    torch.testing.assert_close(likelihood_loss(filter, cycles), -sum(cycle.log_likelihood for cycle in cycles))
+@pytest.mark.parametrize("loss", ["e-step", "likelihood"])
+@pytest.mark.parametrize("varying", ["", "Q", "R"])
+@pytest.mark.parametrize("dt", [None, [1.0, 0.5, 0.2, 0.7] * 3])
+def test_the_estimators_loss_is_the_exact_likelihood_per_value_with_its_gradient(loss, varying, dt):
+    model, wind = linear_model(conditional_Q() if varying == "Q" else None), torch.linspace(-1, 2, 12).double()
+    if varying == "R":
+        model.R = oem.ConditionalCovariance(model.R, ScaleFromInput())
+    inputs = {"wind": wind} if varying else {}
+    _, y = model.simulate(12, batch_shape=(2,), inputs=inputs)
+    y[2], y[5, 0, 1], y[6, 1, :2] = torch.nan, torch.nan, torch.nan
+    filter = oem.KalmanFilter(model)
+    filter.initial_state = lambda start=filter.initial_state: start(0, (2,))
+    expected = -log_likelihood(filter, y, dt, **inputs) / y.isfinite().sum()
+    found = oem.Estimator(model, "none", loss=loss)(y.transpose(0, 1), dt, **inputs)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(value, trained(model)) for value in (found, expected)))
 
 
 def test_no_statistics_give_a_loss_that_can_be_backpropagated():
@@ -128,6 +145,6 @@ def test_no_statistics_give_a_loss_that_can_be_backpropagated():
 def test_other_filters_move_the_forcing_towards_the_truth(filter, e_step):
     truth = oem.StateSpaceModel(oem.systems.Lorenz96(4, 8.0, step=0.05, steps=1), oem.ScalarCovariance(4, 0.3), 0.5)
     _, y = truth.simulate(30, batch_shape=(4,))
-    optimizer = torch.optim.SGD([truth.dynamics.forcing.fill_(2.0)], lr=2.0)
+    optimizer = torch.optim.SGD([truth.dynamics.forcing.fill_(2.0)], lr=8.0)
     result = oem.fit(truth, y, estimate="none", filter=filter, e_step=e_step, optimizer=optimizer, epochs=1)
     assert 2.3 < result.parameters["forcing"] < 8

@@ -7,7 +7,6 @@ import torch
 from torch import nn
 
 import torch_oem as oem
-from torch_oem.learning import trainer as learning
 
 
 class Affine(nn.Module):
@@ -31,8 +30,7 @@ def start(**prior):
 
 
 @pytest.mark.parametrize("loss", ["e-step", "likelihood"])
-def test_a_torch_optimizer_finds_the_gain_under_noise_twice_Q(loss, monkeypatch):
-    monkeypatch.setattr(learning, "ENOUGH_UPDATES", 1)
+def test_a_torch_optimizer_finds_the_gain_under_noise_twice_Q(loss):
     model = oem.StateSpaceModel(Affine(0.7, 0.2), oem.DiagonalCovariance(1), 0.6, prior_mean=2.0, prior_cov=1.6)
     model.dynamics.offset.requires_grad_(False)
     optimizer = torch.optim.Adam(model.parameters(), lr=0.03, betas=(0.5, 0.9))
@@ -72,7 +70,7 @@ def test_splitting_and_resuming_change_nothing(tmp_path, monkeypatch):
 
 
 def test_early_stopping_returns_the_best_epoch(monkeypatch):
-    monkeypatch.setattr(learning, "PATIENT_CYCLES", 0)
+    monkeypatch.setattr("torch_oem.learning.epochs.PATIENT_CYCLES", 0)
     model, seen = start(), []
 
     def score(trained):
@@ -85,14 +83,11 @@ def test_early_stopping_returns_the_best_epoch(monkeypatch):
     torch.testing.assert_close(result.parameters, dict(seen[1]))
 
 
-def test_held_out_rows_are_scored_as_evaluate_scores_them(monkeypatch):
-    scores, model, held_out = [], start(), record(30, seed=1)
-    validate = learning.LearningLoop._validate
-    monkeypatch.setattr(
-        learning.LearningLoop, "_validate", lambda *args: (validate(*args), scores.append(args[0].progress.best_score))
-    )
+def test_held_out_rows_are_scored_as_evaluate_scores_them():
+    model, held_out = start(), record(30, seed=1)
     result = oem.fit(model, record(20), estimate="none", optimizer="auto", epochs=2, validation=held_out)
-    assert scores[-1] == pytest.approx(oem.evaluate(result.model, held_out).log_likelihood.item())
+    expected = oem.evaluate(result.model, held_out).log_likelihood.item() / 30
+    assert result.training["validation_score"] == pytest.approx(expected)
 
 
 def test_only_the_constants_that_the_optimizer_holds_are_learned():

@@ -1,0 +1,114 @@
+"""Lorenz-96 of 40 variables with R = 1, and the models that are to learn it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+import torch_oem as oem
+
+SIZE, STEP, RECORDS, ROWS = 40, 0.05, 8, 800
+TRUTH = oem.systems.Lorenz96(SIZE, step=0.01, steps=5)
+
+
+def simulate(rows, records, seed, seen=None):
+    """Return true states and observations, (rows, records, 40). `seen` is a mask of columns, or a random share."""
+    states, y = oem.StateSpaceModel(TRUTH, 0.0, 1.0).simulate(200 + rows, seed=seed, batch_shape=(records,))
+    if isinstance(seen, float):
+        draws = torch.rand(y.shape, generator=torch.Generator().manual_seed(seed))
+        y = y.masked_fill(draws.argsort(-1) >= seen * SIZE, torch.nan)
+    elif seen is not None:
+        y = y[..., seen]
+    return states[200:], y[200:]
+
+
+def ring_convolution(inputs, outputs, width=5):
+    return nn.Conv1d(inputs, outputs, width, padding=width // 2, padding_mode="circular")
+
+
+class Brajard(nn.Module):
+    """The network of Brajard et al. (2020), with 9,387 weights."""
+
+    def __init__(self):
+        super().__init__()
+        self.first = ring_convolution(1, 72)
+        self.rest = nn.Sequential(ring_convolution(48, 37), nn.ReLU(), nn.Conv1d(37, 1, 1))
+
+    def forward(self, x):
+        plain, left, right = self.first(x).relu().chunk(3, 1)
+        return self.rest(torch.cat([plain, left * right], 1))
+
+
+class Bilinear(nn.Module):
+    """A convolution and four products of two convolutions, added up: 60 weights."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.last = ring_convolution(1, 9), nn.Conv1d(5, 1, 1)
+
+    def forward(self, x):
+        plain, left, right = self.first(x).split([1, 4, 4], 1)
+        return self.last(torch.cat([plain, left * right], 1))
+
+
+class Polynomial(nn.Module):
+    """The 18 terms of Chen, Sanz-Alonso and Willett (2022), up to second order in five neighbours."""
+
+    PAIRS = tuple((i, j) for gap in range(3) for i, j in zip(range(5), range(gap, 5), strict=False))
+
+    def __init__(self, coefficients=None):
+        super().__init__()
+        self.coefficients = nn.Parameter(torch.zeros(18) if coefficients is None else coefficients)
+
+    def forward(self, x):
+        near = [x.roll(2 - k, -1) for k in range(5)]
+        terms = [torch.ones_like(x), *near, *(near[i] * near[j] for i, j in self.PAIRS)]
+        return torch.tensordot(self.coefficients, torch.stack(terms), 1)
+
+
+def from_nothing():
+    return oem.systems.RK4(oem.systems.Network(Brajard(), (1, SIZE)), STEP)
+
+
+def corrected():
+    """Physics whose coefficients are all somewhat wrong, with the network after its step."""
+    right = torch.zeros(18)
+    right[[0, 3, 6 + Polynomial.PAIRS.index((0, 1)), 6 + Polynomial.PAIRS.index((1, 3))]] = torch.tensor(
+        [8.0, -1, -1, 1]
+    )
+    errors = torch.randn(18) * torch.tensor([1.0] + [0.1] * 5 + [0.01] * 12).sqrt()
+    physics = oem.systems.RK4(Polynomial(right + errors).requires_grad_(False), STEP)
+    return oem.systems.Hybrid(physics, oem.systems.Network(Brajard(), (1, SIZE)))
+
+
+def polynomial():
+    return oem.systems.RK4(Polynomial(), STEP)
+
+
+class Task(NamedTuple):
+    dynamics: Callable[[], nn.Module]
+    seen: list[int] | None = None
+
+    def model(self, seed):
+        torch.manual_seed(seed)
+        observation = self.seen and oem.systems.Select(self.seen)
+        return oem.StateSpaceModel(self.dynamics(), oem.ScalarCovariance(SIZE), 1.0, observation)
+
+
+TWO_THIRDS, HALF = [i for i in range(SIZE) if i % 3 != 2], list(range(0, SIZE, 2))
+TASKS = {
+    "network": Task(from_nothing),
+    "network-partial": Task(from_nothing, TWO_THIRDS),
+    "correction": Task(corrected),
+    "polynomial": Task(polynomial),
+    "polynomial-partial": Task(polynomial, TWO_THIRDS),
+    "polynomial-half": Task(polynomial, HALF),
+}
+
+
+@torch.no_grad()
+def forecast_error(dynamics):
+    """Return the root-mean-square error of one step from states on the attractor."""
+    states = simulate(500, 4, 1000)[0][::2].flatten(0, 1).to(next(dynamics.parameters()).device)
+    return float((dynamics(states).cpu() - TRUTH(states.cpu())).square().mean().sqrt())

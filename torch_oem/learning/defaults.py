@@ -1,0 +1,25 @@
+"""The filter that training takes where none is asked for."""
+
+from dataclasses import replace
+
+from torch_oem.fitting.options import LARGEST_DENSE_STATE, FitOptions
+from torch_oem.model import StateSpaceModel
+
+# From so many weights on, a network's passes over the members cost more than the filter's own work.
+COSTLY_WEIGHTS = 1000
+FEW_MEMBERS, SMALLEST_LOCALIZED = 8, 30
+SPARE_MEMBERS = 10  # of the dense filter, beyond one for each variable
+
+
+def for_training(options: FitOptions, model: StateSpaceModel, weights: int) -> FitOptions:
+    """Return the options with a filter and members that make a cycle cheap, for a model of so many trained numbers."""
+    n = model.size
+    if options.filter != "auto" or options.members or options.e_step not in ("auto", "lagged"):
+        return options
+    if model.is_linear or weights <= 30:
+        return options if model.is_linear or n < 40 or n > 100 else replace(options, members=n + SPARE_MEMBERS)
+    is_costly = weights >= COSTLY_WEIGHTS and model.prior_mean.is_cpu and n >= SMALLEST_LOCALIZED
+    has_prior = any(getattr(model, name).prior_matrix is not None for name in options.names)
+    if n > LARGEST_DENSE_STATE or (hasattr(model.dynamics, "grid") and (is_costly or n > 100) and not has_prior):
+        return replace(options, filter="local", members=FEW_MEMBERS * (1 + (model.R.size < n)))
+    return replace(options, filter="sqrt", members=n + SPARE_MEMBERS)
