@@ -26,6 +26,15 @@ def _is_transformed() -> bool:
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
+def widest(device: torch.device) -> torch.dtype:
+    """Return the most precise dtype that a device has. Apple's GPUs have no double precision."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def precise(tensor: Tensor) -> Tensor:
+    return tensor.to(widest(tensor.device))
+
+
 def not_finite(tensor: Tensor) -> Tensor:
     """Return `~tensor.isfinite()`, in two launches on a GPU where that takes five."""
     return tensor.nan_to_num() != tensor

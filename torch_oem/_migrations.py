@@ -4,12 +4,20 @@ from typing import Any
 
 import torch
 
+NEW_FIELDS = {
+    "Rows": {"record": None},
+    "Trace": {"steps": None},
+    "Summary": {"unscored": None},
+    "History": {"unscored": None},
+}  # of format 2
+
 
 def without_class_names(stored: Any) -> Any:
     """Unwrap format 1's bundles, each of which was stored with its class's name."""
     if isinstance(stored, dict):
-        fields = stored["fields"] if stored.keys() == {"record", "fields"} else stored
-        return {name: without_class_names(item) for name, item in fields.items()}
+        if stored.keys() == {"record", "fields"}:
+            stored = stored["fields"] | NEW_FIELDS.get(stored["record"], {})
+        return {name: without_class_names(item) for name, item in stored.items()}
     return [without_class_names(item) for item in stored] if isinstance(stored, list) else stored
 
 
@@ -31,9 +39,7 @@ def checkpoint_from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     del description["device"]
     if description["model"] == "_Integrator":
         description["model"] = "Linear"
-    if estimation["summary"]:
-        estimation["summary"]["last_trace"]["steps"] = None
-        estimation["summary"]["unscored"] = estimation["summary"]["history"]["unscored"] = None
+    estimation["first_cycle"] = estimation["first_row"]
     estimation["loop"] = _loop(estimation["loop"], description["option estimate"], description["option bias"])
     if "progress" in estimation["loop"]:
         estimation |= _training(estimation["loop"])

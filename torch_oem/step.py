@@ -1,5 +1,6 @@
 """One cycle of the estimator as a pure function: filter, E-step and M-step on one carry of tensors."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,9 +13,9 @@ from torch import Tensor, nn
 from torch_oem import _tuning
 from torch_oem._linalg import on_host
 from torch_oem.data.series import Rows, entry
-from torch_oem.data.state import Cycle, State
+from torch_oem.data.state import Cycle, Linearization, State
 from torch_oem.data.step_length import StepLength, substeps, with_substeps
-from torch_oem.data.tree import cast
+from torch_oem.data.tree import cast, map_tensors
 from torch_oem.e_steps import EStep
 from torch_oem.e_steps.lag import Position
 from torch_oem.e_steps.pure import PureEStep, Window
@@ -34,6 +35,13 @@ class Carry(NamedTuple):
     estimates: Estimates | None
 
 
+class Restart(NamedTuple):
+    """The runs that go on to another record after a cycle."""
+
+    runs: Tensor  # boolean
+    prior: dict[str, Any]  # as in `Carry.filter`
+
+
 class Row(NamedTuple):
     """What one cycle is given."""
 
@@ -42,6 +50,7 @@ class Row(NamedTuple):
     inputs: dict[str, Tensor]
     gamma: Tensor
     draws: dict[str, Tensor]
+    restart: Restart | None = None
     done: int = 0  # the cycles before, and the run's seed: for messages, and for the parts that draw for themselves
     seed: int = 0
 
@@ -52,6 +61,7 @@ class Phase(NamedTuple):
     lag: int
     release: int  # the number of statistics that come out
     substeps: int  # of the cycle's length, or 0 for a usual step
+    restarts: bool = False
 
 
 class Schedule(NamedTuple):
@@ -79,6 +89,7 @@ class OnlineStep:
     m_step: MStep | None = None
     keeps_cycles: bool = False  # in the statistics, for a loss
     keeps_steps: bool = False  # each cycle's linearization, in the trace
+    joins_records: bool = False  # whether its rows have a `record`
     exchange: Callable[[list[Statistic]], list[Statistic]] = list  # with other processes
 
     @property
@@ -134,10 +145,20 @@ class OnlineStep:
         releases = self._released(schedule)
         gammas, resolution = torch.from_numpy(schedule.gamma).to(state.mean), self.model._resolution
         longest = [1.0] * len(rows) if rows.dt is None else rows.dt.reshape(len(rows), -1).amax(1).tolist()
+        restarts = [] if rows.record is None else (rows.record < 0).any(1).tolist()
+        priors = self.priors(seed) if any(restarts) else None
         for k, ((y, dt, inputs), gamma) in enumerate(zip(rows.each(), gammas, strict=True)):
             draws = self.filter._draws(replace(state, index=index + k + 1, seed=seed))
             phase = Phase(lag, int(releases[k]), 0 if dt is None else substeps(longest[k], resolution))
-            yield Row(y, dt, inputs, gamma, draws, index + k, seed), phase
+            restart = None
+            if priors and rows.record is not None and restarts[k]:
+                restart = Restart(rows.record[k] < 0, priors(~rows.record[k]))
+            yield Row(y, dt, inputs, gamma, draws, restart, index + k, seed), phase._replace(restarts=bool(restart))
+
+    def priors(self, seed: int) -> Callable[[Tensor], dict[str, Any]]:
+        """Return a look-up of the filter's first state, by the numbers of records."""
+        each = _tensors_of(self.filter.initial_state(seed, self.model.batch_shape or (1,)))
+        return lambda records: map_tensors(lambda part: part[records.clamp(0, len(part) - 1)], each)
 
     def __call__(self, carry: Carry, row: Row, phase: Phase) -> tuple[Carry, Info]:
         """Run one cycle on a carry that is laid out. Only its window is written into."""
@@ -175,6 +196,7 @@ class OnlineStep:
             dt = with_substeps(dt, phase.substeps, self.model._resolution)
         state = State(**carry.filter | {"memory": carry.filter["memory"] | row.draws}, index=row.done, seed=row.seed)
         cycle = self.filter(state, row.y, dt, **row.inputs)
+        cycle = _restarted(cycle, row.restart) if row.restart else cycle
         window, statistics = self.pure_e_step.step(carry.window, cycle, phase.lag, phase.release)
         # Importance sampling hands the cycle back with the effective size of its own weights.
         if statistics and (own := statistics[-1].cycle) and own.index == cycle.index:
@@ -187,7 +209,7 @@ class OnlineStep:
         Q, R = noise["Q"].given(state.mean, **row.inputs), noise["R"].given(cycle.forecast.mean, **row.inputs)
         found = entry(cycle, Q.variances, R.variances, step_size)
         found["steps"] = cycle.linearization if self.keeps_steps else None
-        memory = {name: part for name, part in cycle.analysis.memory.items() if name not in row.draws}
+        memory = {name: part for name, part in cycle.analysis.memory.items() if name not in (*row.draws, "restarted")}
         return Carry(_tensors_of(cycle.analysis) | {"memory": memory}, window, estimates), Info(
             found, cycle, statistics
         )
@@ -212,6 +234,8 @@ class OnlineStep:
         }
 
     def _prior(self, seed: int, runs: torch.Size) -> dict[str, Any]:
+        if self.joins_records:  # every run begins with a restart, so any record's prior will do
+            return self.priors(seed)(self.model.prior_mean.new_zeros(runs, dtype=torch.long))
         state = self.filter.initial_state(seed, runs)
         if state.members is None and state.covariance is not None and on_host(state.covariance):
             first = state.covariance[(0,) * (state.mean.ndim - 1)]
@@ -231,6 +255,21 @@ class _Caller(nn.Module):
 
     def forward(self, function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
+
+
+def _restarted(cycle: Cycle, restart: Restart) -> Cycle:
+    """Put priors in the place of some runs' analyses. Nothing is retained, so no later score comes back to them."""
+
+    def chosen(new: Tensor | float, old: Tensor) -> Tensor:
+        return torch.where(restart.runs.view(-1, *[1] * (old.ndim - 1)), new, old)
+
+    analysis, prior, steps = cycle.analysis, restart.prior, cycle.linearization
+    fields = {name: chosen(new, getattr(analysis, name)) for name, new in prior.items() if isinstance(new, Tensor)}
+    if analysis.log_weights is not None:
+        fields["log_weights"] = chosen(-math.log(analysis.log_weights.shape[-1]), analysis.log_weights)
+    if isinstance(steps, Linearization):
+        cycle = replace(cycle, linearization=replace(steps, retained=chosen(0, steps.retained)))
+    return cycle._with_analysis(**fields, memory=analysis.memory | {"restarted": restart.runs})
 
 
 def _tensors_of(state: State) -> dict[str, Any]:

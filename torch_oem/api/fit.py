@@ -145,6 +145,9 @@ def fit(
     estimation = Estimation(model, plan)
     true_Q = None if true_Q is None else fixed_covariance(true_Q, model.size, "true_Q")
     description = identity.describe(model, options, learned.values(), true_Q)
+    # What needs each record as a run of its own: parts that users build, learning, and the ensemble's smoother.
+    is_smoothed_whole = (method, e_step) == ("batch", "one-step")
+    source.joins_records = not (callable(filter) or callable(e_step) or is_trained or is_smoothed_whole)
     source.is_live = callback is not None or distributed
     length = len(observations) if getattr(observations, "shape", None) and not resume and dt is None else None
     bar = ProgressBar({"online": length, "batch": iterations})

@@ -28,13 +28,14 @@ if TYPE_CHECKING:
 class States(Series):
     time: Tensor
     present: Tensor | None
+    record: Tensor | None
     mean: Tensor
     variance: Tensor
 
     @classmethod
     def of(cls, rows: Rows, trace: Trace) -> "States":
         time = trace.cycle if rows.time is None else rows.time
-        return cls(time=time, present=rows.present, mean=trace.mean, variance=trace.variance)
+        return cls(time=time, present=rows.present, record=rows.record, mean=trace.mean, variance=trace.variance)
 
 
 @dataclass(repr=False)
@@ -158,7 +159,8 @@ class Result:
         frame.attrs["units"] = dict(self._labels.units)
         if not runs:
             return frame
-        frame = frame.set_index(pd.Index([*range(runs.numel())] * len(states), name=run), append=True).swaplevel()
+        numbers = tables.owners(states.record, runs, len(states))
+        frame = frame.set_index(pd.Index(numbers, name=run), append=True).swaplevel()
         frame = frame if states.present is None else frame[for_runs(states.present, runs).flatten().cpu().numpy()]
         return frame.sort_index(level=0, sort_remaining=False, kind="stable")
 

@@ -77,6 +77,7 @@ class Run:
         identity.require_same_behaviour(self.description, self.estimation.model, self.estimation.first_row)
         self.intake.load_state_dict(saved, self.estimation, self.labels)
         self.source.clock = identity.reader_clock(saved)
+        self.source.joins_records = self.estimation.first_cycle.record is not None
         if self.estimation.held:  # the first release did not number rows that have a dt
             self.estimation.held = [numbered(self.estimation.held[0], 0)]
         if self.keeps_states and (summary := self.estimation.online.summary):
@@ -123,7 +124,7 @@ class Run:
                             self._identify(block)
                         self.intake.add(block)
                         if self.intake.is_caught_up:
-                            self._feed(is_last=False)
+                            self._feed(is_last=block.rows.record is not None)
             self.intake.close()
             self._go_on()
         except KeyboardInterrupt:

@@ -11,7 +11,7 @@ from torch_oem import _linalg
 from torch_oem._autocast import without_autocast
 from torch_oem._checks import as_finite, require_memory
 from torch_oem._limits import as_count, count_runs
-from torch_oem._linalg import diagonal, identity, outer, whitener
+from torch_oem._linalg import diagonal, identity, outer, precise, whitener
 from torch_oem.covariances.ascent import height, likeliest
 from torch_oem.covariances.base import Covariance
 from torch_oem.covariances.stationary import by_distance
@@ -108,7 +108,7 @@ class BandedCovariance(Covariance):
         # Cutting a matrix off at the band can leave it indefinite, so that serves only if nothing is cut.
         is_banded = ((index[:, None] - index).abs() <= self.bandwidth) | (matrix == 0)
         if not (_linalg.is_readable(matrix) and is_banded.all()):
-            fitted = self._likeliest(matrix.double()).to(matrix)
+            fitted = self._likeliest(precise(matrix)).to(matrix)
             matrix = torch.where(is_banded.all((-2, -1), keepdim=True), matrix, fitted)
         columns = index[:, None] - index[: self.bandwidth + 1]
         return _linalg.cholesky(matrix)[..., index[:, None], columns.clamp(min=0)].tril()

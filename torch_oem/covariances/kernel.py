@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_oem._checks import as_finite, joint_batch
-from torch_oem._linalg import diagonal, identity, symmetric
+from torch_oem._linalg import diagonal, identity, precise, symmetric
 from torch_oem._points import Points, squared_distances
 from torch_oem._sparse import Operator, Sparse, conjugate_gradient
 from torch_oem.covariances.ascent import likeliest
@@ -112,7 +112,7 @@ class KernelCovariance(Covariance):
         return solution.x
 
     def _encode(self, matrix: Tensor) -> Tensor:
-        variance = diagonal(matrix).mean(-1).clamp(min=0).double()
+        variance = precise(diagonal(matrix).mean(-1).clamp(min=0))
         unit = identity(self.size, variance)
         moment = torch.where(variance[..., None, None] > 0, matrix / variance[..., None, None], 0) + NUGGET * unit
 
@@ -131,7 +131,7 @@ class KernelCovariance(Covariance):
             step = torch.where(stays, torch.cat([alone, torch.zeros_like(alone)], -1), step)
             return step / step.abs().amax(-1, keepdim=True).clamp(min=1)
 
-        start = _length(self.raw).double().log().expand_as(variance)
+        start = precise(_length(self.raw)).log().expand_as(variance)
         start = torch.stack([torch.zeros_like(start), start], -1)
         best = likeliest(moment, start, lambda logarithms: self._matrix(raw(logarithms)) + NUGGET * unit, direction)
         return _raw(variance * best[..., 0].exp(), self._bounded(best[..., 1].exp())).to(matrix)

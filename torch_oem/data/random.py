@@ -10,7 +10,9 @@ from torch import Tensor
 def seeded_generator(*key: int | str, device: torch.device | str = "cpu") -> torch.Generator:
     """Return a generator that depends on the key alone, and is unrelated to that of any other key."""
     digest = hashlib.blake2b(repr(key).encode(), digest_size=7).digest()
-    return torch.Generator("cpu" if str(device) == "meta" else device).manual_seed(int.from_bytes(digest))
+    return torch.Generator("cpu" if torch.device(device).type in ("meta", "mps") else device).manual_seed(
+        int.from_bytes(digest)
+    )
 
 
 def white_noise(shape: Sequence[int], generator: torch.Generator) -> Tensor:

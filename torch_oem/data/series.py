@@ -29,6 +29,9 @@ class Rows(Series):
     truth: Tensor | None = None  # (cycles, ..., n), in a twin experiment
     time: Tensor | None = None  # (cycles,) or (cycles, ...): carried along for the caller
     present: Tensor | None = None  # the same shape: False where a cycle fills a gap or pads a short record
+    # (cycles, runs), where each run is several records end to end: k in the cycles of record k, and ~k in the empty
+    # cycle before it, which ends with that record's prior.
+    record: Tensor | None = None
 
     def across(self, runs: torch.Size) -> Tensor:
         """Return y for each of the runs, some of which may share it."""

@@ -34,7 +34,7 @@ class Series(Bundle):
     """A bundle whose tensors have one entry per cycle along their first axis."""
 
     def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
+        return next(iter(vars(self).values())).shape[0]
 
     def __getitem__(self, cycles: int | slice | Tensor) -> Self:
         return self.map(lambda tensor: tensor[cycles])

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import pool
+from torch_oem._linalg import pool, precise
 from torch_oem.diagnostics import innovations, variances
 from torch_oem.diagnostics.findings import Finding
 from torch_oem.fitting.estimate import Estimate
@@ -26,7 +26,7 @@ def warnings_about(estimate: Estimate, states: Sequence[str], columns: Sequence[
     checks = (_of_set_up, _unfinished, variances.findings, innovations.findings)
     found = [finding for check in checks for finding in check(estimate) if finding.matters()]
     found.sort(key=lambda finding: not finding.once_is_enough)
-    return [finding.sentence(states, columns) for finding in found]
+    return [finding.sentence(states, columns, estimate.summary.last_rows.record is None) for finding in found]
 
 
 def _of_set_up(estimate: Estimate) -> Iterator[Finding]:
@@ -39,7 +39,7 @@ def _of_set_up(estimate: Estimate) -> Iterator[Finding]:
     )
     yield Finding(
         "There are no values in {columns}, so R is not identifiable there. Leave it out with --columns.",
-        columns=(pool(summary.counts.double(), estimate.model.R.batch_shape, 1) == 0) & ("R" in estimate.floors),
+        columns=(pool(precise(summary.counts), estimate.model.R.batch_shape, 1) == 0) & ("R" in estimate.floors),
     )
     for name in "QR":
         yield Finding(
@@ -66,7 +66,7 @@ def _values_and_parameters(estimate: Estimate) -> tuple[float, int]:
     """Return both counts for one separate problem: a run, or all the runs that share a covariance."""
     summary, covariances = estimate.summary, estimate.covariances.values()
     problems = min((covariance.batch_shape.numel() for covariance in covariances), default=1)
-    values = float(summary.counts.sum(-1).double().mean()) * summary.log_likelihood.numel() / problems
+    values = float(precise(summary.counts.sum(-1)).mean()) * summary.log_likelihood.numel() / problems
     return values, sum(item._parameter_count * item.batch_shape.numel() // problems for item in covariances)
 
 
@@ -111,7 +111,7 @@ def _is_moving(estimate: Estimate, name: str) -> Tensor:
     # Until training ended, Q was meant to move with the parameters.
     training = estimate.training or {}
     span = (training["last_estimate_cycles"] or end / 2) if training.get("optimizer") else end
-    shares = (history.cycle - (end - span)).double() / span
+    shares = precise(history.cycle - (end - span)) / span
     early, late = (
         pool(path[(shares > start) & (shares <= start + 0.25)], covariance.batch_shape, 1)
         for start in (0.5 if estimate.e_step.is_local else 0.25, 0.75)  # its steps do not average

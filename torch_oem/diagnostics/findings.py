@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_oem._linalg import precise
+
 # Among many runs some will always look odd. A finding is worth a warning once it holds for this share of them.
 SIZEABLE_SHARE = 0.25
 MOST_NAMES = 8
@@ -29,9 +31,9 @@ class Finding(NamedTuple):
 
     def matters(self) -> bool:
         holds = self.holds()
-        return bool(holds.any() if self.once_is_enough else holds.double().mean() >= SIZEABLE_SHARE)
+        return bool(holds.any() if self.once_is_enough else precise(holds).mean() >= SIZEABLE_SHARE)
 
-    def sentence(self, states: Sequence[str], columns: Sequence[str]) -> str:
+    def sentence(self, states: Sequence[str], columns: Sequence[str], names_run: bool) -> str:
         holds, names = self.holds(), {"Q": _listed(self.variables, states), "R": _listed(self.columns, columns)}
         text = self.text.format(
             variables=names["Q"],
@@ -40,6 +42,8 @@ class Finding(NamedTuple):
         )
         if holds.all():
             return text
+        if not names_run:
+            return f"{text} This holds in some of the records."
         first = ", ".join(map(str, holds.nonzero()[0].tolist()))
         return f"{text} This holds in {int(holds.sum())} of {holds.numel()} runs, first in run {first}."
 

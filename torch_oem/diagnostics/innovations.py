@@ -7,6 +7,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from torch_oem._linalg import precise
 from torch_oem.data.series import Trace
 from torch_oem.diagnostics.findings import Finding
 from torch_oem.fitting.estimate import Estimate
@@ -27,7 +28,7 @@ def settled(estimate: Estimate) -> Trace:
 
 def standardised(estimate: Estimate, trace: Trace) -> Tensor:
     """Return the innovations in standard deviations, with NaN in gaps and in columns that never vary."""
-    z = trace.standardised_innovation.double()
+    z = precise(trace.standardised_innovation)
     return z.masked_fill(estimate.summary.is_constant | z.isinf(), torch.nan)
 
 
@@ -127,7 +128,7 @@ def _correlated(deviations: Tensor) -> Tensor:
 
 
 def _heavy_tailed(estimate: Estimate, deviations: Tensor) -> Tensor:
-    counts, excess = deviations.isfinite().sum(0).double(), deviations.pow(4).nanmean(0) - 3
+    counts, excess = precise(deviations.isfinite().sum(0)), deviations.pow(4).nanmean(0) - 3
     # Columns share some of their noise, so together they count for less than their sum.
     counts = torch.cat([counts, counts.sum(-1, keepdim=True) / math.sqrt(counts.shape[-1])], -1)
     critical = _critical(counts.shape[-1])

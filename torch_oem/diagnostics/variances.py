@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from torch_oem._linalg import pool
+from torch_oem._linalg import pool, precise
 from torch_oem.diagnostics.findings import Finding
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.model import StateSpaceModel
@@ -114,22 +114,24 @@ def _confounded(estimate: Estimate, relative: dict[str, Tensor]) -> dict[str, Te
 def out_of_reach(estimate: Estimate) -> Tensor:
     """Flag the variables about which the observations say next to nothing."""
     model, trace = estimate.model, estimate.summary.last_trace
-    seen = pool(estimate.summary.counts.double(), model.Q.batch_shape, 1) > 0
+    seen = pool(precise(estimate.summary.counts), model.Q.batch_shape, 1) > 0
     flags = torch.zeros(model.size, dtype=torch.bool, device=seen.device)
     if len(trace) >= FEWEST_CYCLES:
         # The mean of such a variable hardly moves beside its uncertainty. So does that of a well-known constant.
         late = trace[len(trace) // 5 :]
         still, unsure = late.mean.var(0) < 0.15 * late.variance.mean(0), late.variance.mean(0)
-        flags = still & (unsure > 0) & ((unsure > model.prior_cov.variances / 3) | (unsure < 30 * late.Q_variances[-1]))
+        prior = model.prior_cov.variances
+        prior = prior if estimate.summary.last_rows.record is None else pool(prior, torch.Size(), 1)
+        flags = still & (unsure > 0) & ((unsure > prior / 3) | (unsure < 30 * late.Q_variances[-1]))
         flags &= late.innovation.isfinite().any(-1).sum(0).unsqueeze(-1) >= FEWEST_CYCLES / 2
         flags &= ~_of_variables(model, seen)
     if model.is_linear and not model.input_names and max(model.size, model.R.size) <= LARGEST_ANALYSED:
         shows, moves = (
-            pool(model._coefficients(function, model.batch_shape)[0].abs().double(), torch.Size())
+            pool(precise(model._coefficients(function, model.batch_shape)[0].abs()), torch.Size())
             for function in (model.observe, model.propagate)
         )
-        reached = seen.double() @ shows > 0
-        while not torch.equal(reached, reached := reached | (reached.double() @ moves > 0)):
+        reached = precise(seen) @ shows > 0
+        while not torch.equal(reached, reached := reached | (precise(reached) @ moves > 0)):
             pass
         flags = flags | ~reached
     return flags

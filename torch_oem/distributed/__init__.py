@@ -71,7 +71,7 @@ def spreading(build_loop: Callable[..., Loop]) -> Callable[..., Loop]:
         filter = spread_members(step.filter) if step.filter.members else step.filter
         loop = build_loop(replace(step, filter=filter), seed, runs, engines)
         by_records = has_records_to_spread(step, loop.runs)
-        if not (by_records or filter.members):
+        if not (by_records or filter.members or step.joins_records):
             raise ValueError(
                 f"there is nothing to spread over {place()[1]} processes: the Kalman filter has no members, so it "
                 "needs a record for each process, all with one Q and R"

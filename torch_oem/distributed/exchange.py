@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_oem._linalg import precise
 from torch_oem.data.random import seeded_generator
 from torch_oem.data.tree import Tree, map_tensors, tensors
 
@@ -64,7 +65,7 @@ def gather(own: Tensor, axis: int, *key: int | str) -> Tensor:
 def gather_records(tree: Tree, axis: int, *key: int | str) -> Tree:
     """Gather, all in one message, every tensor that has this axis."""
     own = [tensor.movedim(axis, 0) for tensor in tensors(tree) if tensor.ndim > axis]
-    flat = [tensor.reshape(len(tensor), -1).double() for tensor in own]
+    flat = [precise(tensor.reshape(len(tensor), -1)) for tensor in own]
     parts = gather(torch.cat(flat, 1), 0, *key).split([part.shape[1] for part in flat], 1)
     whole = (part.reshape(-1, *mine.shape[1:]).movedim(0, axis) for part, mine in zip(parts, own, strict=True))
     return map_tensors(lambda tensor: next(whole).to(tensor).contiguous() if tensor.ndim > axis else tensor, tree)

@@ -75,6 +75,7 @@ def _own_rows(rows: Rows, records: int) -> Rows | None:
     return Rows(
         y=rows.across(runs)[:, own],
         dt=rows.dt if rows.dt is None or rows.dt.ndim == 1 else for_runs(rows.dt, runs)[:, own],
+        record=None if rows.record is None else rows.record[:, own],
         inputs=rows.inputs | {name: values[:, own] for name, values in apart.items()},
     )
 

@@ -72,6 +72,8 @@ class LocalSmoother(EStep):
             if later is None:
                 r = system.adjoint(u)
             else:
+                if "restarted" in cycle.analysis.memory:  # the later cycles of these runs are another record's
+                    later = later.masked_fill(cycle.analysis.memory["restarted"][:, None, None], 0)
                 later = (later.mT @ torch.block_diag(u.new_ones(1, 1), analysis.rotation)).mT
                 u = u - system.solve(system.gather(later), cycle.observed, cycle.innovation_variance, TOLERANCE).x
                 r = later.add_(system.adjoint(u))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -110,9 +111,7 @@ class _Call:
 
     def __init__(self, step: OnlineStep, carry: Carry, rows: Rows, schedule: Schedule) -> None:
         self.step, self.model, self.schedule = step, step.model._without_bias(), schedule
-        self.rows = (
-            rows if rows.dt is None or rows.dt.ndim > 1 or (rows.dt != 1).any() else Rows(y=rows.y, inputs=rows.inputs)
-        )
+        self.rows = rows if rows.dt is None or rows.dt.ndim > 1 or (rows.dt != 1).any() else replace(rows, dt=None)
         self.layout = kernels.Layout(carry.filter["mean"].shape[:-1], _alike_for(step, carry, rows) == len(rows))
         estimates = step.m_step.with_matrices(carry.estimates) if step.m_step and carry.estimates else None
         self.carry = carry._replace(estimates=estimates)
@@ -226,6 +225,20 @@ class _Call:
             frames,
             float(step.filter.outliers or 0),
             bias is not None,
+            *self._restarts(),
+        )
+
+    def _restarts(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """Return the number of the prior that each cycle ends with, or -1, and those priors."""
+        record, n = self.rows.record, self.model.size
+        if record is None:
+            return np.empty((0, 1), np.int64), (np.empty((0, 1, n)), np.empty((0, n, n)))
+        starts = record < 0
+        priors = self.step.priors(self.schedule.position.seed)(~record[starts])
+        numbers = torch.where(starts, starts.flatten().cumsum(0).view_as(starts) - 1, -1)
+        return kernels.array(numbers), (
+            kernels.array(priors["mean"][:, None].double()),
+            kernels.array(priors["covariance"].double()),
         )
 
     def _linear_parts(self) -> "LinearParts":

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import apply, is_readable
+from torch_oem._linalg import apply, is_readable, precise
 from torch_oem._status import FilterWarning
 from torch_oem.data.state import Cycle, Forecast
 from torch_oem.filters.particles import ParticleFilter
@@ -59,7 +59,7 @@ class BootstrapFilter(ParticleFilter):
 
 def resample(weights: Tensor, generator: torch.Generator) -> Tensor:
     """Return the parents of m new particles, by systematic resampling from weights of shape (..., m)."""
-    m, totals = weights.shape[-1], weights.double().cumsum(-1)
+    m, totals = weights.shape[-1], precise(weights).cumsum(-1)
     offset = torch.rand(*weights.shape[:-1], 1, generator=generator, dtype=torch.float64, device=generator.device)
     points = (torch.arange(m, device=weights.device) + offset.to(totals)) / m
     return torch.searchsorted(totals, points * totals[..., -1:], right=True).clamp(max=m - 1)

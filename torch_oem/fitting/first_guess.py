@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_oem._linalg import apply, pool
+from torch_oem._linalg import apply, pool, precise
 from torch_oem._tuning import RELATIVE_FLOOR
 from torch_oem.covariances import Covariance, DiagonalCovariance
 from torch_oem.data.series import Rows
@@ -25,7 +25,7 @@ def guess_from_data(
     """Fill in what the model was not given, and return the data's own scale for the variances of Q and R."""
     model._refuse_half_precision()
     _keep_loaded_values(model)
-    y = scales.opening(rows.y)[0].double().contiguous()
+    y = precise(scales.opening(rows.y)[0]).contiguous()
     for k in {0, len(y) // 2, len(y) - 1} if rows.inputs else ():
         model._check_linearity(rows.arguments(k)[2], y.shape[1:-1])
     y, found = _measured(model, y, outliers)
@@ -44,7 +44,7 @@ def guess_prior(model: StateSpaceModel, rows: Rows, outliers: float | None = Non
     """Fill in only the prior, as `guess_from_data` does."""
     _keep_loaded_values(model)
     if not (model.has_prior_mean and model.has_prior_cov):
-        y, found = _measured(model, scales.opening(rows.y)[0].double().contiguous(), outliers)
+        y, found = _measured(model, precise(scales.opening(rows.y)[0]).contiguous(), outliers)
         _fill_prior(model, replace(rows[: len(y)], y=y), found)
 
 
@@ -124,13 +124,13 @@ def _state_scales(
     elif isinstance(model.observation, nn.Identity):
         return first, spread, change
     else:
-        H, offset = (part.double() for part in model._coefficients(model.observe, ()))
+        H, offset = (precise(part) for part in model._coefficients(model.observe, ()))
         mean = mean * (not model._moves_linearly)
         mean = mean + apply(torch.linalg.pinv(H), first - offset - apply(H, mean))
         # A hidden variable of a linear model, such as a slope, shows in the columns a few steps later.
         views = [H]
         for _ in range(3 if model._moves_linearly else 0):
-            views.append(views[-1] @ model._coefficients(lambda x: model.propagate(x, dt), ())[0].double())
+            views.append(views[-1] @ precise(model._coefficients(lambda x: model.propagate(x, dt), ())[0]))
         for view in reversed(views):
             implied = [(scale.unsqueeze(-1) / view.square()).amin(-2) for scale in (spread, change)]
             variances = [torch.where(new.isfinite(), new, old) for new, old in zip(implied, variances, strict=True)]

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_oem._user_code import with_own_weights
+from torch_oem.data import lanes
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.tree import pack, unpack
 from torch_oem.e_steps import EStep, LaggedSmoother
@@ -47,9 +49,10 @@ class Estimation:
     online: Pass
     procedure: Procedure
     floors: dict[str, Tensor]
-    first_row: Rows
+    first_row: Rows  # of each record
+    first_cycle: Rows  # of each run, which is the same unless records follow one another in a run
 
-    _stored = ("cycles", "held", "floors", "first_row", "guess_is_final")
+    _stored = ("cycles", "held", "floors", "first_row", "first_cycle", "guess_is_final")
 
     def __init__(self, model: StateSpaceModel, plan: Plan) -> None:
         self.original, self.plan, self.options = model, plan, plan.options
@@ -71,6 +74,10 @@ class Estimation:
     def take(self, rows: Rows) -> Iterator[Event]:
         """Run the online pass over the next rows."""
         total = self.cycles + len(rows)
+        if rows.record is not None and not self.guess_is_final:  # such records come all at once
+            records = int(rows.record.max()) + 1
+            self._begin(lanes.openings(rows, scales.usual_rows(rows.y[:1, :1].expand(1, records, -1))), rows[:1])
+            self.guess_is_final = True
         # A long wait for a flat or empty column must not cost a look at every row for each new one.
         if not self.guess_is_final and (total <= scales.usual_rows(rows.y) or total >= 2 * self.examined):
             opening = Rows.join([*self.held, rows])
@@ -104,9 +111,8 @@ class Estimation:
         rows = Rows.join(self.held) if self.cycles <= procedure.rows_needed else None
         yield from procedure.finish(rows, self.floors)
         if rows is not None and procedure.needs_last_pass:
-            step = OnlineStep(
-                loop.step.filter, LaggedSmoother(loop.step.filter) if e_step and e_step.is_lagged else None
-            )
+            window = LaggedSmoother(loop.step.filter) if e_step and e_step.is_lagged else None
+            step = OnlineStep(loop.step.filter, window, joins_records=loop.step.joins_records)
             last = Pass(Loop(step, self.options.seed, loop.runs, self.engines), names)
             yield from (Event("final", self.cycles, chunk, trace) for chunk, trace in last.run(rows))
             engine = engine if procedure.runs_online else last.loop.engine
@@ -136,7 +142,7 @@ class Estimation:
         summary, filter, members = last.summary, last.loop.step.filter, last.loop.state.members
         require_digits_throughout(self.model, summary)
         if members is not None and (filter.linearizes or filter.is_local):
-            require_usable_observation(self.model, summary.last_trace, members, self.first_row.arguments(0)[2])
+            require_usable_observation(self.model, summary.last_trace, members, self.first_cycle.arguments(0)[2])
 
     def state_dict(self) -> dict[str, Any]:
         # A slice would be stored with the whole tensor that it is cut from.
@@ -146,7 +152,7 @@ class Estimation:
         return {"loop": self.loop.state_dict(), "procedure": self.procedure.state_dict(), **pack(own | gathered)}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self._begin(unpack(saved["first_row"]))
+        self._begin(*unpack([saved["first_row"], saved["first_cycle"]]))
         if (saved.get("procedure") is None) != (self.procedure.state_dict() is None):
             raise ValueError("cannot resume: only one of the checkpoint and this run trains by gradients or batches")
         self.procedure.load_state_dict(saved.get("procedure"))
@@ -159,25 +165,26 @@ class Estimation:
         self.guessed_from = len(scales.opening(self.held[0].y)[0]) if is_kept else 0
 
     def _start_again(self, opening: Rows) -> Iterator[Event]:
-        self._begin(opening)
+        self._begin(opening, opening[:1])
         if self.cycles and self.procedure.runs_online:
             rows = opening[: self.cycles]
             yield Event("online", self.cycles, rows, Trace.join([trace for _, trace in self.online.run(rows)]), True)
 
-    def _begin(self, opening: Rows) -> None:
+    def _begin(self, opening: Rows, first_cycle: Rows) -> None:
         plan, options, model = self.plan, self.options, self.original._with_own_covariances()
         noise = guess_from_data(model, opening, options.outliers, options.bias)
         started = time.perf_counter()
         self.floors = variance_floors(noise, options.names)
-        step = options.step(model, self.floors)
+        step = replace(options.step(model, self.floors), joins_records=first_cycle.record is not None)
         if step.e_step and step.e_step.is_lagged and options.method != "batch" and "Q" in options.names:
             start_low(model.Q, noise["Q"])
-        loop = plan.build_loop(step, options.seed, opening.y.shape[1:-1], self.engines)
+        loop = plan.build_loop(step, options.seed, first_cycle.y.shape[1:-1], self.engines)
+        self.first_cycle = first_cycle.map(Tensor.clone)
         self.first_row, self.guessed_from = opening[:1].map(Tensor.clone), len(scales.opening(opening.y)[0])
         self.procedure = plan.build_procedure(loop, options, plan.learned)
         loop = self.procedure.loop
         has_errors = loop.step.m_step and not options.track and self.procedure.may_end_online
         self.online = Pass(loop, options.names if has_errors else [])
-        loop.prepare(opening)
-        require_separate_members(model, loop.state, opening.arguments(0)[2])
+        loop.prepare(first_cycle)
+        require_separate_members(model, loop.state, first_cycle.arguments(0)[2])
         self.start_up_seconds += time.perf_counter() - started

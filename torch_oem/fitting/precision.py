@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_oem._linalg import precise
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.summary import Summary
 
@@ -16,7 +17,7 @@ def require_digits(model: StateSpaceModel, y: Tensor, noise: Tensor) -> None:
     """Refuse values y (rows, ..., p) with noise of this variance (..., p), if the model or their source rounds them."""
     tensors = (model.prior_mean, model._dynamics.weights, model._observation.weights)
     dtype = max((tensor.dtype for tensor in tensors if tensor is not None), key=lambda dtype: torch.finfo(dtype).eps)
-    count, y = y.isfinite().sum(0), y.nan_to_num(0, 0, 0).double()
+    count, y = y.isfinite().sum(0), precise(y.nan_to_num(0, 0, 0))
     size = y.abs().amax(0)
     # Data that came in float32 have been converted by now, but still fit into it. So do counts, which are exact.
     was_single = (y == y.float()).all(0) & ((size > WHOLE_NUMBERS) | (y != y.round()).any(0))

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from torch_oem._linalg import precise, widest
 from torch_oem._status import FilterWarning
 from torch_oem.data.series import Rows
 from torch_oem.data.tree import cast
@@ -23,7 +24,6 @@ from torch_oem.likelihood.objective import Objective, is_searchable
 from torch_oem.likelihood.refine import refine
 from torch_oem.passes.loop import Loop
 from torch_oem.passes.summary import History
-from torch_oem.step import OnlineStep
 
 # The observed information takes one pass per parameter. Past about a second of them, the expected one is used.
 MOST_CURVATURE_OPERATIONS = 3e8
@@ -117,7 +117,7 @@ class Batch(Procedure):
         for count, (log_likelihood, converged) in enumerate(iterations, 1):
             self.converged, cycles = converged, count * len(rows)
             Q, R = (item.variances.detach().expand(1, *loop.runs, -1).clone() for item in (loop.model.Q, loop.model.R))
-            nothing = torch.zeros_like(Q[..., 0], dtype=torch.float64)
+            nothing = precise(torch.zeros_like(Q[..., 0]))
             self.histories.append(
                 History(cycle=torch.tensor([cycles]), Q_variances=Q, R_variances=R, squared_error=nothing)
             )
@@ -134,14 +134,14 @@ class Refine(Procedure):
         self.name, self.needs_last_pass, loop, fitted = "refined", True, self.loop, self.loop.model
         loop.settle()
         if loop.step.filter.outliers is not None:
-            checking = Loop(OnlineStep(loop.step.filter), 0, loop.runs, loop.engines)
+            checking = Loop(replace(loop.step, e_step=None, m_step=None), 0, loop.runs, loop.engines)
             discounted = checking.trace(rows).discounted
             assert discounted is not None
             rows = replace(rows, y=rows.y.masked_fill(discounted, torch.nan))
         size, device = max(fitted.size, fitted.R.size), rows.y.device
         # A user's own linear function may hold tensors that cannot be moved.
-        if loop.runs.numel() * size**3 <= LARGEST_REFINED_ON_CPU and not fitted._may_differ_by_run:
-            device = torch.device("cpu")
+        is_small = loop.runs.numel() * size**3 <= LARGEST_REFINED_ON_CPU and not fitted._may_differ_by_run
+        device = torch.device("cpu") if is_small or widest(device) != torch.float64 else device
         is_in_place = (rows.y.device, rows.y.dtype) == (device, torch.float64)
         model = fitted._with_own_covariances() if is_in_place else copy.deepcopy(fitted).to(device).double()
         rows, floors = cast((rows, floors), device, torch.float64)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_oem._linalg import apply
+from torch_oem._linalg import apply, precise
 from torch_oem.data.series import Rows
 from torch_oem.model import StateSpaceModel
 
@@ -169,7 +169,7 @@ def _forecasts(model: StateSpaceModel, rows: Rows) -> Iterator[tuple[Tensor, Ten
         step = miss.nan_to_num(0, 0, 0)
         if type(model.observation) is not nn.Identity:
             H, _ = model._coefficients(functools.partial(model.observe, **inputs), runs)
-            step = apply(torch.linalg.pinv(H * row.isfinite()[..., None]).double(), step)
+            step = apply(precise(torch.linalg.pinv(H * row.isfinite()[..., None])), step)
         if k:
             yield miss, step
         state = state + step.unsqueeze(-2).to(state)

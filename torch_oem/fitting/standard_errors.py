@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import diagonal, identity, outer, pool, symmetric
+from torch_oem._linalg import diagonal, identity, outer, pool, precise, symmetric, widest
 from torch_oem.covariances import Covariance
 from torch_oem.data.tree import cast
 from torch_oem.likelihood.objective import Objective
@@ -35,7 +35,7 @@ def from_information(
         return None
     # The sampled windows may have had more gaps than the record, or fewer.
     sampled = information.observed / information.weight
-    observed = sampled if observed is None else pool(observed.double(), sampled.shape[:-1], 1)
+    observed = sampled if observed is None else pool(precise(observed), sampled.shape[:-1], 1)
     ratio = torch.where(sampled > 0, observed / sampled, 1)
     shows = information.shows + 1e-9  # a hidden variable goes by all columns
     ratios = {"Q": ratio @ shows / shows.sum(0), "R": ratio}
@@ -62,7 +62,7 @@ def reported(
     """
     errors = expected
     if objective and floors and (found := _from_curvature(objective)):
-        observed, regular = cast(found, model.prior_mean.device, torch.float64)
+        observed, regular = cast(found, model.prior_mean.device, widest(model.prior_mean.device))
         errors = Errors({}, {}, {}, {})
         for merged, new, old in zip(errors, observed, expected or [None] * len(errors), strict=True):
             for name, values in new.items():

@@ -1,6 +1,7 @@
 """Several records that share one Q and R."""
 
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_oem._frames import is_labelled
-from torch_oem.data.series import Rows
+from torch_oem.data import lanes
+from torch_oem.data.series import Rows, for_runs
+from torch_oem.data.tree import cast
 from torch_oem.inputs.block import Block
 from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
@@ -37,8 +40,8 @@ def are_records(model: StateSpaceModel, observations: Any) -> bool:
     return True
 
 
-def side_by_side(model: StateSpaceModel, named: dict[str, Block]) -> Block:
-    """Make records of any lengths the runs of one batch, each followed by cycles with nothing observed."""
+def together(model: StateSpaceModel, named: dict[str, Block], may_join: bool) -> Block:
+    """Make records of any lengths one batch: end to end if that is allowed and pays, and otherwise side by side."""
     records = list(named.values())
     first = records[0].labels
     for name, (rows, labels, *_) in named.items():
@@ -47,30 +50,67 @@ def side_by_side(model: StateSpaceModel, named: dict[str, Block]) -> Block:
         for what in ("columns", "step", "time_kind"):
             if (own := getattr(labels, what, None)) != (expected := getattr(first, what, None)):
                 raise ValueError(f"record {name} has the {what.replace('_', ' ')} {own}, but the first has {expected}")
-    pieces = [replace(block.rows, y=block.rows.y.reshape(len(block.rows), -1)) for block in records]
+    pieces = [_as_run(block.rows) for block in records]
     if len(widths := {piece.y.shape[1] for piece in pieces}) > 1:
         raise ValueError(f"the records differ in their number of columns: {sorted(widths)}")
 
-    def padded(parts: list[Any], filling: float) -> Any:
+    rows = (may_join and end_to_end(model, pieces)) or _side_by_side(pieces)
+    labels = replace(first or Labels.of(model), records=list(named))
+    return Block(rows, labels, None, [warning for block in records for warning in block.warnings])
+
+
+def end_to_end(model: StateSpaceModel, records: list[Rows]) -> Rows | None:
+    """Return the records joined, or None if that would save little or the model has a part for each record."""
+    plan = None if model.batch_shape or records[0].truth is not None else lanes.plan([len(rows) for rows in records])
+    if plan is None or len({rows.dt is None for rows in records}) > 1:
+        return None
+    # Each keeps its own numbering, which the joined cycles would not give it.
+    records = [
+        replace(rows, time=torch.arange(1.0, len(rows) + 1, dtype=torch.float64)) if rows.time is None else rows
+        for rows in records
+    ]
+    rows = lanes.end_to_end(records, plan)
+    inputs = cast(rows.arguments(0)[2], model.prior_mean.device, model.prior_mean.dtype)
+    try:
+        with torch.no_grad():
+            model.observe(model.propagate(model.prior_mean.repeat(len(plan), 2, 1), **inputs), **inputs)
+    except Exception:  # with any other cause, it fails again side by side, and is reported then
+        return None
+    return rows
+
+
+def apart(rows: Rows) -> list[Rows] | None:
+    """Undo `_side_by_side`, unless an input does not have the shape of one for each record."""
+    runs = rows.y.shape[1:-1]
+    if rows.truth is not None or any(values.shape[1:3] != (*runs, 1) for values in rows.inputs.values()):
+        return None
+    rows = rows.map(lambda series: for_runs(series, runs) if series.ndim == 1 else series)
+    assert rows.present is not None
+    ends = (len(rows) - rows.present.flip(0).byte().argmax(0)).tolist()
+    return [rows.map(itemgetter((slice(end), record))) for record, end in enumerate(ends)]
+
+
+def _as_run(rows: Rows) -> Rows:
+    # In the shape (records, 1, 1), an input broadcasts against the members.
+    inputs = {name: x[:, None, None] if x.ndim == 1 else x.unsqueeze(1) for name, x in rows.inputs.items()}
+    present = torch.ones(len(rows), dtype=torch.bool) if rows.present is None else rows.present
+    return replace(rows, y=rows.y.reshape(len(rows), -1), inputs=inputs, present=present)
+
+
+def _side_by_side(pieces: list[Rows]) -> Rows:
+    """Make each record a run, followed by cycles with nothing observed."""
+
+    def padded(name: str, filling: float) -> Any:
+        parts = [getattr(piece, name) for piece in pieces]
         return None if parts[0] is None else pad_sequence(parts, padding_value=filling)
 
     def held(name: str) -> Tensor:
         """Repeat an input's last value, since the model may be undefined at any other."""
         cycles = torch.arange(max(map(len, pieces)))
-        values = torch.stack([piece.inputs[name][cycles.clamp(max=len(piece) - 1)] for piece in pieces], 1)
-        # In the shape (records, 1, 1), an input broadcasts against the members.
-        return values[..., None, None] if values.ndim == 2 else values.unsqueeze(2)
+        return torch.stack([piece.inputs[name][cycles.clamp(max=len(piece) - 1)] for piece in pieces], 1)
 
-    rows = Rows(
-        y=padded([piece.y for piece in pieces], torch.nan),
-        dt=padded([piece.dt for piece in pieces], 1),
+    fillings = {"y": torch.nan, "dt": 1, "truth": torch.nan, "time": 0, "present": 0}
+    return Rows(
         inputs={name: held(name) for name in pieces[0].inputs},
-        truth=padded([piece.truth for piece in pieces], torch.nan),
-        time=padded([piece.time for piece in pieces], 0),
-        present=padded(
-            [torch.ones(len(piece), dtype=torch.bool) if piece.present is None else piece.present for piece in pieces],
-            0,
-        ),
+        **{name: padded(name, x) for name, x in fillings.items()},
     )
-    labels = replace(first or Labels.of(model), records=list(named))
-    return Block(rows, labels, None, [warning for block in records for warning in block.warnings])

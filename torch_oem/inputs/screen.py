@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oem.data.lanes import without_jumps
 from torch_oem.data.series import Rows, for_runs
 from torch_oem.inputs.gross_values import Past, gross_values, jolts, opening_rows
-from torch_oem.passes.summary import Outliers
+from torch_oem.passes.summary import Outliers, by_record
 
 
 class Screen:
@@ -59,7 +60,7 @@ class Screen:
                 return
             first, past = self._judged if self.start < self._judged[0] <= done else (self.start, self.past)
             rest = self._without_found(first - self.start, done - self.start)
-            self.past = (past or Past.empty(columns)).after(_numbers(rest.y))[0] if rest else past
+            self.past = (past or Past.empty(columns)).after(_numbers(without_jumps(rest)))[0] if rest else past
         self.rows, self.start = self.rows[done - self.start :], done
 
     def state_dict(self, end: int) -> dict[str, Any]:
@@ -78,7 +79,7 @@ class Screen:
         self.found = saved["found"] and Outliers(**saved["found"]).map(Tensor.cpu)
 
     def _judge(self, rows: Rows, is_last: bool) -> tuple[np.ndarray, int]:
-        y, is_explained = _numbers(rows.y), np.zeros(len(rows), bool)
+        y, is_explained = _numbers(without_jumps(rows)), np.zeros(len(rows), bool)
         for series in rows.inputs.values():
             is_explained |= jolts(_numbers(series))
         opening, places, first = opening_rows(y.shape[1]), list[np.ndarray](), 0
@@ -99,13 +100,16 @@ class Screen:
         place = torch.from_numpy(np.stack(np.unravel_index(flat.numpy(), rows.y.shape[1:]), 1))
         number, own = self.start + cycle + 1, (cycle, *place.T)
         time = number if rows.time is None else for_runs(rows.time, rows.y.shape[1:-1])[own[:-1]].cpu()
+        place = by_record(rows, torch.column_stack([cycle, place]))
         return Outliers(cycle=number, place=place, time=time, value=rows.y[own].cpu())
 
     def _without_found(self, first: int, last: int) -> Rows:
         assert self.rows is not None
         rows, found = self.rows[first:last], self.found
         if found and (found := found[(found.cycle > self.start + first) & (found.cycle <= self.start + last)]):
-            places = (found.cycle - 1 - self.start - first, *found.place.T)
+            places = (cycles := found.cycle - 1 - self.start - first, *found.place.T)
+            if rows.record is not None:
+                places = (cycles, (rows.record[cycles].cpu() == found.place[:, :1]).byte().argmax(1), found.place[:, 1])
             return replace(rows, y=rows.y.index_put(places, rows.y.new_tensor(torch.nan)))
         return rows
 

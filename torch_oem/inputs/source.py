@@ -17,7 +17,7 @@ from torch_oem.data.series import Rows
 from torch_oem.inputs.block import Block
 from torch_oem.inputs.cycles import with_short_steps
 from torch_oem.inputs.extras import Extras, Place, only_counts
-from torch_oem.inputs.records import are_records, side_by_side
+from torch_oem.inputs.records import apart, are_records, end_to_end, together
 from torch_oem.inputs.tables import in_order, record_of
 from torch_oem.labels import Labels, encode_times
 from torch_oem.model import StateSpaceModel
@@ -53,6 +53,7 @@ class Source:
         self.clock: dict[str, Any] | None = None  # of the table that the next one follows
         self.is_live = False  # whether each row of a stream is handed on alone, as it arrives
         self.aligns_rows = False  # whether the k-th rows of several records must share a cycle
+        self.joins_records = False  # whether records of unequal length may follow one another in a run
         self._columns: list[Any] | None = None  # of the first table or labelled row
         self._counts_rows = False  # whether the tables have no times
         self._done = 0
@@ -61,7 +62,7 @@ class Source:
 
     def __iter__(self) -> Iterator[Block]:
         if self._are_records:
-            yield self._ready(self._records())
+            yield self._records()
             return
         for item in [self.observations] if self.is_whole else self._items():
             block = self._converted(item, self.extras, self._done)
@@ -81,10 +82,14 @@ class Source:
         # Plain values come with an axis for the records, and those with an index are looked up for each record.
         own, joint = (self.extras, Extras()) if self.extras.are_labelled else (Extras(), self.extras)
         records = {str(name): self._converted(record, own, 0) for name, record in named.items()}
-        if not (self.aligns_rows or joint.dt or joint.inputs or joint.truth):
+        is_apart = not (self.aligns_rows or joint.dt or joint.inputs or joint.truth)
+        if is_apart:
             records = {name: block._replace(rows=self._as_cycles(block.rows)) for name, block in records.items()}
-        block = side_by_side(self.model, records)
-        return block._replace(rows=numbered(joint.added(block.rows, Place(0, True), []), 0))
+        block = together(self.model, records, self.joins_records and is_apart)
+        block = self._ready(block._replace(rows=numbered(joint.added(block.rows, Place(0, True), []), 0)))
+        if self.joins_records and not is_apart and (pieces := apart(block.rows)):
+            return block._replace(rows=end_to_end(self.model, pieces) or block.rows)
+        return block
 
     def _items(self) -> Iterator[Any]:
         items = iter(self.observations)
@@ -181,8 +186,9 @@ class Source:
         if len(rows):
             _check_shapes(self.model, rows)
         moved = replace(rows, time=None).map(lambda part: part.to(like if part.is_floating_point() else like.device))
-        moved = replace(moved, time=None if rows.time is None else rows.time.to(like.device))
-        return block._replace(rows=self._as_cycles(moved))
+        # Times need double precision, so they stay behind where the device has none.
+        moved = replace(moved, time=rows.time if rows.time is None or like.is_mps else rows.time.to(like.device))
+        return block._replace(rows=self._as_cycles(moved) if moved.record is None else moved)
 
 
 def all_rows(source: Source) -> Rows:

@@ -34,6 +34,8 @@ class Chunk(NamedTuple):
     frames: ndarray  # (2, m, n): the ensemble's frame and its mirror image; m is 0 for the Kalman filter
     outliers: float  # the threshold, or 0
     has_bias: bool
+    restarts: ndarray  # (cycles, runs): the prior that each cycle ends with, or -1. It may have no cycles
+    priors: tuple[ndarray, ndarray]  # means (priors, 1, n) and covariances
 
 
 class Window(NamedTuple):
@@ -113,6 +115,20 @@ def _cycle(
     copy(own.ring.R[slot], own.moving[1].own[0][group])
     read(work.kp[0], chunk.y, t, run)
     analyse(mean, P, own.surprises[unit], chunk.outliers, own.model, own.ring, slot, out, t, run, work)
+    if len(chunk.restarts):
+        _restart(chunk, by_lane(mean), by_lane(P), by_lane(own.ring.retained[slot]), chunk.restarts[t, run:])
+
+
+@inner
+def _restart(chunk: Chunk, mean: ndarray, P: ndarray, retained: ndarray, priors: ndarray) -> None:
+    """Let each lane that has a prior start again from it. The matrices are of shape (entries, lanes)."""
+    for lane in range(min(mean.shape[1], len(priors))):
+        if priors[lane] >= 0:
+            new_mean, new_P = by_lane(chunk.priors[0][priors[lane]]), by_lane(chunk.priors[1][priors[lane]])
+            for i in range(len(mean)):
+                mean[i, lane] = new_mean[i, 0]
+            for i in range(len(P)):
+                P[i, lane], retained[i, lane] = new_P[i, 0], 0.0
 
 
 @inner

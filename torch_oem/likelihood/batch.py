@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import pool, symmetric
+from torch_oem._linalg import pool, precise, symmetric
 from torch_oem.data.series import Rows
 from torch_oem.engines.choice import EngineChoice
 from torch_oem.filters import Filter
@@ -75,7 +75,7 @@ def batch_em(
             getattr(model, name).fit(with_floor(symmetric(moments.second_moments[name]), floor))
         if model.bias is not None:
             model.bias += moments.second_moments.get("bias", 0)
-        likelihoods = [*likelihoods[-2:], moments.log_likelihood.double()]
+        likelihoods = [*likelihoods[-2:], precise(moments.log_likelihood)]
         converged = len(likelihoods) == 3 and not moments.stalled and _remaining_gain(*likelihoods) < TOLERANCE
         yield moments.log_likelihood, converged
         if converged and iterations is None:

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,7 +43,7 @@ def states(labels: Labels, rows: Rows, trace: Trace) -> bytes:
         return "".join(
             f"{time},{','.join(map(repr, row))}\n" for time, row in zip(times, numbers, strict=True)
         ).encode()
-    names = _run_names(labels, runs) * len(trace)
+    names = np.array(_run_names(labels, runs), object)[owners(rows.record, runs, len(rows))]
     kept = [True] * len(times) if rows.present is None else for_runs(rows.present, runs).flatten().tolist()
     return _lines([time, *row, name] for time, row, name, keep in zip(times, numbers, names, kept, strict=True) if keep)
 
@@ -62,6 +63,11 @@ def outliers(labels: Labels, found: Outliers, runs: torch.Size) -> bytes:
         names = _run_names(labels, runs)
         table.append([names[run] for run in run_numbers(found.place, runs)])
     return header([labels.time_name, "column", "value", "run"][: len(table)]) + _lines(zip(*table, strict=True))
+
+
+def owners(record: Tensor | None, runs: torch.Size, cycles: int) -> np.ndarray:
+    """Return the number of the record, or else of the run, for each run of each cycle in turn."""
+    return np.tile(np.arange(runs.numel()), cycles) if record is None else record.flatten().cpu().numpy()
 
 
 def run_numbers(places: Tensor, runs: torch.Size) -> list[int]:

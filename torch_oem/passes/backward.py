@@ -52,7 +52,9 @@ def expectation(
     model = filter.model
     if not model._has_constant_noise:
         raise ValueError("batch EM needs a constant Q; a conditional one takes the method auto or online")
-    loop = Loop(OnlineStep(filter, keeps_steps=True), seed, rows.y.shape[1:-1], engines)
+    loop = Loop(
+        OnlineStep(filter, keeps_steps=True, joins_records=rows.record is not None), seed, rows.y.shape[1:-1], engines
+    )
     runs = loop.runs
     length = max(50, int(MOST_NUMBERS // (10 * runs.numel() * max(model.size, model.R.size) ** 2)))
     starts, log_likelihood = [], model.prior_mean.new_zeros(runs)

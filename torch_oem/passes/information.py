@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import diagonal, identity, outer, pool, symmetric
+from torch_oem._linalg import diagonal, identity, outer, pool, precise, symmetric
 from torch_oem.covariances import Covariance
 from torch_oem.data.state import Linearization
 from torch_oem.data.tree import Bundle
@@ -43,7 +43,7 @@ class Directions(NamedTuple):
 
     def units(self, variances: Tensor) -> Tensor:
         """Return the length of each direction that changes the correlation-scaled matrix by 1."""
-        inverse = torch.where(variances > 0, 1 / variances.double(), 0)
+        inverse = torch.where(variances > 0, 1 / precise(variances), 0)
         scales = outer(inverse).flatten(-2) if self.vectors is None else inverse.square()
         return (self.slopes.square() @ scales.unsqueeze(-1)).squeeze(-1).rsqrt().nan_to_num(posinf=0)
 
@@ -59,7 +59,7 @@ def directions(covariances: dict[str, Covariance]) -> dict[str, Directions] | No
 
 
 def _of_entries(covariance: Covariance) -> Directions:
-    basis = covariance.basis().double()
+    basis = precise(covariance.basis())
     weights = diagonal(basis)
     if basis.count_nonzero() > weights.count_nonzero():
         return Directions(basis.flatten(-2))
@@ -67,8 +67,8 @@ def _of_entries(covariance: Covariance) -> Directions:
 
 
 def _of_variances(covariance: Covariance) -> Directions:
-    matrix, groups = covariance.matrix.double(), covariance.groups
-    vectors, weights = identity(covariance.size, matrix), (groups == groups.unique()[:, None]).double()
+    matrix, groups = precise(covariance.matrix), covariance.groups
+    vectors, weights = identity(covariance.size, matrix), precise(groups == groups.unique()[:, None])
     if covariance._parameter_count > covariance.size:
         # With the covariances held fixed, correlated variables would get errors that are far too small. Moving each
         # variable together with its regression on the others frees them along the direction that matters most.
@@ -94,15 +94,15 @@ def sample(
     steps = steps if own_runs else some_runs(steps)
     if not (count := min(len(steps) - lag, _affordable(steps, lag, ways, recent.seen - start, is_last))):
         return before
-    steps = steps[-count - lag :].map(Tensor.double)
+    steps = steps[-count - lag :].map(precise)
     units = torch.cat([ways[name].units(diagonal(getattr(steps, name)).mean(0)) for name in covariances], -1)
     information = pool(_per_cycle(steps, lag, ways) * outer(units), own_runs)
-    observed = pool((diagonal(steps.precision[:count]) > 0).double(), own_runs, 1)
+    observed = pool(precise(diagonal(steps.precision[:count]) > 0), own_runs, 1)
     weight = float(recent.seen**power - start**power)
     return Information(
         total=weight * information * sharing + (before.total if before else 0),
         observed=weight * observed + (before.observed if before else 0),
-        shows=(pool(steps.operator.abs(), torch.Size()) > 0).double(),
+        shows=precise(pool(steps.operator.abs(), torch.Size()) > 0),
         weight=weight + (before.weight if before else 0),
         cycles=recent.seen,
     )

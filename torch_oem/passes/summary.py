@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_oem._linalg import widest
 from torch_oem.data.series import Rows, Trace, for_runs
 from torch_oem.data.tree import Bundle, Series
 
@@ -29,7 +30,7 @@ class Outliers(Series):
     """The values that were discounted."""
 
     cycle: Tensor
-    place: Tensor  # (outliers, len(runs) + 1): the run, then the column
+    place: Tensor  # (outliers, len(runs) + 1): the run or record, then the column
     time: Tensor
     value: Tensor
 
@@ -76,7 +77,7 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
     runs, y = trace.mean.shape[1:-1], rows.y
     most = max(16, min(MOST_CYCLES, int(MOST_NUMBERS // (trace.mean[0].numel() + trace.innovation[0].numel()))))
     present = torch.ones(len(rows), dtype=torch.bool, device=y.device) if rows.present is None else rows.present
-    errors = y.new_zeros((), dtype=torch.float64).expand_as(trace.log_likelihood)
+    errors = y.new_zeros((), dtype=widest(y.device)).expand_as(trace.log_likelihood)
     unscored = None
     if rows.truth is not None:
         errors = (trace.mean - for_runs(rows.truth, runs, 1)).square_().nanmean(-1)
@@ -92,7 +93,6 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
     cycles = int(trace.cycle[-1])
     stride = 2 ** ((cycles - 1) // most).bit_length()
     history = history[-int(trace.cycle[0]) % stride :: stride]
-    last = present.cumsum(0).argmax(0).expand(runs)
     surprises = trace.innovation_variance.rsqrt().mul_(trace.innovation).nan_to_num_().abs_()
     surprises[: max(0, FIRST_GUESS_CYCLES + len(rows) - cycles)] = 0
     new = Summary(
@@ -102,7 +102,7 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
         largest_innovation=surprises.amax(0),
         log_likelihood=_running_sum(trace.log_likelihood, before.log_likelihood if before else 0)[-1].clone(),
         squared_error=errors[-1].clone(),
-        last_state=trace.mean.take_along_dim(last[None, ..., None], 0)[0],
+        last_state=_last_states(before, rows, trace, present),
         history=history.map(Tensor.clone),
         last_rows=replace(rows, inputs={}, dt=None)[-most:].map(Tensor.clone),
         last_trace=trace[-most:].map(Tensor.clone),
@@ -119,12 +119,24 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
         lowest=before.lowest.minimum(new.lowest),
         highest=before.highest.maximum(new.highest),
         largest_innovation=before.largest_innovation.maximum(new.largest_innovation),
-        last_state=torch.where(present.any(0).unsqueeze(-1), new.last_state, before.last_state),
         history=History.join([before.history[before.history.cycle % stride == 0], history]),
         last_rows=Rows.join([before.last_rows, new.last_rows])[-most:],
         last_trace=Trace.join([before.last_trace, new.last_trace])[-most:],
         outliers=None if new.outliers is None else Outliers.join([before.outliers, new.outliers])[-MOST_OUTLIERS:],  # type: ignore[list-item]
     )
+
+
+def _last_states(before: Summary | None, rows: Rows, trace: Trace, present: Tensor) -> Tensor:
+    """Return the filtered mean at each record's last row so far."""
+    if rows.record is None:
+        last = present.cumsum(0).argmax(0).expand(trace.mean.shape[1:-1])
+        found = trace.mean.take_along_dim(last[None, ..., None], 0)[0]
+        return found if before is None else torch.where(present.any(0).unsqueeze(-1), found, before.last_state)
+    known, records = before.last_state if before else trace.mean[0, :0], rows.record[present]
+    count = max(len(known), int(rows.record.max()) + 1)
+    last = records.new_full((count,), -1).scatter_reduce(0, records, torch.arange(len(records)).to(records), "amax")
+    states = torch.cat([known, known.new_zeros(count - len(known), known.shape[-1])])
+    return states.index_put((last >= 0,), trace.mean[present][last[last >= 0]])
 
 
 def _of_values(y: Tensor, present: Tensor) -> dict[str, Any]:
@@ -139,9 +151,16 @@ def _of_values(y: Tensor, present: Tensor) -> dict[str, Any]:
 
 def _running_sum(terms: Tensor, start: Tensor | float) -> Tensor:
     """Add term by term in double precision, which rounds in the same way wherever the chunks end."""
-    terms = terms.to(torch.float64, copy=True)
+    terms = terms.to(widest(terms.device), copy=True)
     terms[0] += start
     return terms.cumsum_(0)
+
+
+def by_record(rows: Rows, places: Tensor) -> Tensor:
+    """Turn places of values, each a cycle, a run and a column, into their record's number and the column."""
+    if rows.record is None:
+        return places[:, 1:]
+    return torch.column_stack([rows.record[places[:, 0], places[:, 1]].to(places), places[:, 2]])
 
 
 def _outliers(rows: Rows, trace: Trace) -> Outliers | None:
@@ -151,7 +170,7 @@ def _outliers(rows: Rows, trace: Trace) -> Outliers | None:
     time = trace.cycle.to(places.device) if rows.time is None else rows.time
     return Outliers(
         cycle=trace.cycle[places[:, 0].cpu()],
-        place=places[:, 1:],
-        time=for_runs(time, runs)[places[:, :-1].unbind(1)],
+        place=by_record(rows, places),
+        time=for_runs(time, runs)[places[:, :-1].cpu().unbind(1)],
         value=rows.across(runs)[trace.discounted],
     )

@@ -56,7 +56,11 @@ def report(estimate: Estimate, labels: Labels, warnings: list[str], true_Q: Cova
 
 
 def _facts(estimate: Estimate, labels: Labels, warnings: list[str]) -> list[str]:
-    summary, runs, columns = estimate.summary, estimate.summary.log_likelihood.numel(), len(labels.columns)
+    summary, runs, columns = (
+        estimate.summary,
+        len(labels.records) or estimate.summary.log_likelihood.numel(),
+        len(labels.columns),
+    )
     facts = [f"{summary.rows:,} rows of {columns:,} column{'s' * (columns > 1)}", PROCEDURES[estimate.procedure]]
     if runs > 1:
         facts.append(f"{runs:,} records" if labels.records else f"means over {runs:,} runs")

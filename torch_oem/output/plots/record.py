@@ -33,7 +33,11 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
     rows, trace = estimate.summary.last_rows, estimate.summary.last_trace
     runs = trace.mean.shape[1:-1]
     seen = trace.innovation.isfinite().reshape(len(trace), runs.numel(), -1)
-    run = int(seen.sum((0, 2)).argmax())
+    run = record = int(seen.sum((0, 2)).argmax())
+    if rows.record is not None:  # of the records that follow one another in that run, show the longest
+        record = int(rows.record[:, run].cpu().mode().values)
+        own = (rows.record[:, run] == record).cpu()
+        rows, trace, seen = rows[own], trace[own], seen[own]
 
     def of_run(series: Tensor, event_dims: int = 1) -> Tensor:
         return for_runs(series, runs, event_dims).flatten(1, len(runs))[:, run] if runs else series
@@ -50,7 +54,7 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
     hidden = [i for i in range(min(estimate.model.size, len(columns) + 2)) if i not in columns]
     variables = [*ranked[:1], *hidden, *ranked[1:2]][:2]
     title = "Filtered state" + (
-        f" of {literal(PurePath(labels.records[run]).name, 24)}" if labels.records else f", run {run}" * bool(runs)
+        f" of {literal(PurePath(labels.records[record]).name, 24)}" if labels.records else f", run {run}" * bool(runs)
     )
     each, colour = (height + 0.1) / len(variables), COLOURS["state"]
     for k, i in enumerate(variables):
