@@ -30,3 +30,11 @@ def test_the_printed_interval_is_symmetric_in_the_logarithm():
 def test_an_error_larger_than_the_estimate_gives_an_interval_from_zero():
     lower, upper = variance_interval([1.0, 1e-9, 1.0], [1.000001, 1.0, np.nan])
     np.testing.assert_allclose([*lower[:2], *upper], [0, 0, math.exp(1.96), math.expm1(1.96), np.nan], rtol=1e-5)
+
+
+def test_the_interval_of_a_variance_that_sits_at_zero_starts_there():
+    y = oem.StateSpaceModel(None, [0.3], 0.0).simulate(500, batch_shape=(20,))[1]
+    model = oem.StateSpaceModel(None, oem.DiagonalCovariance(1), oem.DiagonalCovariance(1))
+    results = (oem.fit(model, run) for run in y.unbind(1))
+    result = next(found for found in results if (found.R_se / found.R).item() < 1)
+    assert "sits at zero" in result.warnings[0] and result.as_dict()["R_interval"][0][0] == 0

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_oem.output.intervals import variance_interval
+from torch_oem.output.intervals import intervals_of
 from torch_oem.output.report import Report, over_runs
 
 FORMAT = 1
@@ -20,7 +20,7 @@ def as_dict(report: Report) -> dict[str, Any]:
         if covariance.size <= LARGEST_IN_JSON:
             contents[name] = _plain(over_runs(covariance.matrix, 2))
             contents[f"{name}_se"] = None if errors is None else _plain(over_runs(errors, 2))
-            contents[f"{name}_interval"] = None if errors is None else _intervals(covariance.variances, errors)
+            contents[f"{name}_interval"] = None if errors is None else _plain(intervals_of(report.estimate, name))
         for feature, values in {"mean_variance": covariance.variances, **covariance.features()}.items():
             contents[f"{name}_{feature}"] = _plain(values.mean())
     contents |= {
@@ -50,11 +50,6 @@ def as_dict(report: Report) -> dict[str, Any]:
     if report.estimate.training:
         contents["training"] = report.estimate.training
     return contents | {key: _plain(value) for key, value in optional.items() if value is not None}
-
-
-def _intervals(variances: Tensor, errors: Tensor) -> Any:
-    lower, upper = variance_interval(over_runs(variances, 1).tolist(), over_runs(errors, 2).diagonal().tolist())
-    return _plain([list(ends) for ends in zip(lower.tolist(), upper.tolist(), strict=True)])
 
 
 def _plain(value: Any) -> Any:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_oem._linalg import diagonal, outer
 from torch_oem._names import printable
 from torch_oem.fitting.estimate import PROCEDURES
-from torch_oem.output.intervals import variance_interval
+from torch_oem.output.intervals import intervals_of
 from torch_oem.output.report import Report, over_runs
 
 LONGEST_TABLE, LARGEST_PRINTED_MATRIX = 12, 8
@@ -63,7 +63,7 @@ def _table(report: Report, name: str, title: str) -> list[str]:
     if errors is not None:
         values = diagonal(over_runs(errors, 2))[: len(names)].tolist()
         table.append(["std. error", *(_rounded(value, 2) for value in values)])
-        ends = zip(*variance_interval(variances[: len(names)].tolist(), values), strict=True)
+        ends = (intervals_of(report.estimate, name) or [])[: len(names)]
         table.append(["95% interval", *(_span(low, high) for low, high in ends)])
     if covariance.size <= LARGEST_PRINTED_MATRIX and (matrix := over_runs(covariance.matrix, 2)).tril(-1).any():
         correlations = (matrix / outer(variances.sqrt())).nan_to_num()

@@ -12,7 +12,7 @@ from torch_oem.covariances import Covariance
 from torch_oem.diagnostics.variances import near_zero
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.labels import Labels
-from torch_oem.output.intervals import variance_interval
+from torch_oem.output.intervals import intervals_of, variance_interval
 from torch_oem.output.plots.style import (
     COLOURS,
     GREY,
@@ -45,7 +45,7 @@ class NoiseRow:
         if self.is_estimated and estimate.errors:
             self.errors = over_runs(diagonal(estimate.errors.entries[name]), 1)
             self.mean_error = float(over_runs(estimate.errors.mean_variance[name], 0))
-        self.lower, self.upper = variance_interval(self.variances, self.errors)
+        self.lower, self.upper = np.transpose(intervals_of(estimate, name) or np.full((self.size, 2), np.nan))
         # A zero has no place on a logarithmic axis, and no correlations.
         zero = over_runs(near_zero(estimate, name).double(), 1) > 0.5 if self.is_estimated else False
         self.zero = zero | (self.variances == 0)
