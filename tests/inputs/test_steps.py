@@ -76,9 +76,10 @@ def test_each_run_may_have_its_own_long_steps():
     assert len(both.states) == 80
 
 
-def test_gaps_whose_times_jitter_are_blank_rows():
+@pytest.mark.parametrize("share", [0.8, 0.3])
+def test_gaps_whose_times_jitter_are_blank_rows(share):
     random = np.random.default_rng(0)
-    kept = random.random(600) < 0.6
+    kept = random.random(600) < share
     times = np.arange(600) + 0.002 * random.normal(size=600)
     jittered = oem.fit(unknown(), pd.DataFrame({"time": times, "y": Y[:600]})[kept])
     blanked = oem.fit(unknown(), np.where(kept, Y[:600], NAN)[kept.argmax() : len(kept) - kept[::-1].argmax()])
@@ -97,7 +98,8 @@ def test_files_hold_a_line_for_each_row_and_resume_between_two_rows(tmp_path):
         oem.fit(unknown(), Y[:60], out=tmp_path / "parts", callback=stop, **options)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torch_oem.api.folder.Folder.finish", lambda *_: None)
-        assert oem.fit(unknown(), Y[:60], out=tmp_path / "parts", resume=True, **options).Q == whole.Q
+        for _ in range(2):
+            assert oem.fit(unknown(), Y[:60], out=tmp_path / "parts", resume=True, **options).Q == whole.Q
     assert (tmp_path / "parts/states.csv").read_text() == (tmp_path / "whole/states.csv").read_text()
     assert list(pd.read_csv(tmp_path / "whole/states.csv").cycle) == list(range(1, 61))
 

@@ -25,6 +25,10 @@ def _is_whole(ratio: np.ndarray) -> np.ndarray:
     return (np.abs(ratio - np.round(ratio)) < 1e-4 + 1e-6 * ratio) & (ratio > 0.5)
 
 
+def _is_near_whole(ratio: np.ndarray) -> np.ndarray:
+    return (np.abs(ratio - np.round(ratio)) < JITTER) & (ratio > 0.5)
+
+
 def _usual_step(steps: np.ndarray) -> float:
     """Return the longest step that nearly all others are multiples of, or else the median."""
     median = np.sort(steps)[(len(steps) - 1) // 2]
@@ -33,6 +37,13 @@ def _usual_step(steps: np.ndarray) -> float:
         # A step far below the median is the resolution of the timestamps, not the rate of sampling.
         if median / 25 <= length <= median * 1.001 and _is_whole(steps / length).mean() >= 0.9:
             return float(length)
+    # Where the times jitter and rows are missing, the median may be several steps.
+    for parts in range(1, 11):
+        length = np.median(steps / np.round(steps * parts / median).clip(1))
+        is_common = (np.abs(steps / length - 1) < JITTER).sum() > max(2, len(steps) / 20)
+        if is_common and _is_near_whole(steps / length).mean() >= 0.9:
+            roundings = (float(f"{length:.{digits}g}") for digits in range(1, 7))
+            return next(rounded for rounded in roundings if abs(rounded / length - 1) < 1e-3)
     return float(f"{median:.6g}")
 
 
@@ -129,7 +140,7 @@ class Clock:
         ratio = lengths / (state["step"] or 1)
         ratio[0] = 1 if fresh else ratio[0]
         whole = _is_whole(ratio)
-        counts = np.where(whole | ((np.abs(ratio - np.round(ratio)) < JITTER) & (ratio > 1)), np.round(ratio), 1)
+        counts = np.where(whole | _is_near_whole(ratio), np.round(ratio), 1)
         skipped = counts.sum() - len(counts)
         if skipped > max(MOST_STEPS, SPARSEST_GRID * len(counts)) or skipped * observed.shape[1] > MOST_ADDED_VALUES:
             worst = new[counts.argmax()]

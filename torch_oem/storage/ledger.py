@@ -29,7 +29,7 @@ class Ledger:
     def extended(self, rows: Rows, has_own_dt: bool) -> "Ledger":
         """Add cycles. With `has_own_dt` their lengths were given, and do not follow from their times."""
         times = _times(rows, self.cycles)
-        timed, (marked, sums) = np.flatnonzero(~np.isnan(times)), _sums(rows, self.cycles, has_own_dt)
+        timed, (marked, sums) = np.flatnonzero(~np.isnan(times)), _sums(rows, self.cycles, self.between, has_own_dt)
         marked, sums = np.r_[self.times, marked], np.r_[self.sums, sums + self.sums[-1:].sum(0)]
         count = int(sums[-1, 0]) if len(sums) else 0
         keep = ((sums[:, 0] - 1) % 2 ** (count // MARKS).bit_length() == 0) | (sums[:, 0] + MARKS > count)
@@ -92,7 +92,7 @@ class Overlap:
         )
 
     def _compare(self, rows: Rows, is_from_file: bool) -> None:
-        ledger, (times, sums) = self.ledger, _sums(rows, self._cycles, self._has_own_dt)
+        ledger, (times, sums) = self.ledger, _sums(rows, self._cycles, 0, self._has_own_dt)
         if len(times) and self._reached == -np.inf:
             self._reached = np.nextafter(times[0], -np.inf)
             if ledger.is_complete and (times[0] <= ledger.times[:1]).all():
@@ -139,13 +139,15 @@ def _times(rows: Rows, done: int) -> np.ndarray:
     return rows.time.cpu().double().where(has_time(rows.time).cpu(), torch.nan).numpy()
 
 
-def _sums(rows: Rows, done: int, has_own_dt: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the times of the data rows, and their running sums."""
+def _sums(rows: Rows, done: int, between: int, has_own_dt: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times of the data rows, and their running sums. `between` cycles led up to the first already."""
     times, sums = _times(rows, done), np.zeros((len(rows), len(_SUMMED)), np.uint64)
     sums[:, 0] = 1
     parts = {1: [rows.y], 2: [rows.inputs[name] for name in sorted(rows.inputs)], 3: []}
-    if has_own_dt and rows.dt is not None:  # the cycle's number stands for the whole steps, and dt is the rest
-        parts[3] = [rows.dt, done + torch.arange(len(rows))]
+    if has_own_dt and rows.dt is not None:
+        timed, whole_steps = np.flatnonzero(~np.isnan(times)), np.zeros(len(rows))
+        whole_steps[timed] = np.diff(timed, prepend=-1 - between)
+        parts[3] = [rows.dt, torch.from_numpy(whole_steps)]
     for column, tensors in parts.items():
         for tensor in tensors:
             sums[:, column] = _mixed(sums[:, column] + _mixed(times.view(np.uint64)) + _checksums(tensor))
