@@ -52,8 +52,10 @@ def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
         return function(node, *others)
     if isinstance(node, Bundle):
         node = type(node)(**map_tensors(function, vars(node), *map(vars, others)))
-    elif isinstance(node, dict):
-        node = {key: map_tensors(function, item, *(other[key] for other in others)) for key, item in node.items()}
+    elif isinstance(node, dict) and others:
+        node = {key: map_tensors(function, item, *[other[key] for other in others]) for key, item in node.items()}
+    elif isinstance(node, dict):  # by far the most frequent case
+        node = {key: item if item is None else map_tensors(function, item) for key, item in node.items()}
     elif isinstance(node, list | tuple):
         items = [map_tensors(function, *same) for same in zip(node, *others, strict=True)]
         node = node._make(items) if hasattr(node, "_make") else type(node)(items)

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torch_oem import _tuning, kernels
 from torch_oem._status import raise_on_failure
-from torch_oem.covariances import Pattern
 from torch_oem.data.series import Rows, Trace, for_runs
 from torch_oem.data.state import State
 from torch_oem.data.tree import cast
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
 # Wide matrices are a kernel of their own to compile, which a few runs would not repay. Large ones outgrow the cache.
 FEWEST_WIDE_RUNS, LARGEST_WIDE = 64, 12
 SMALLEST_SHARED_FORECAST = 1e6  # operations for each thread
+NO_PATTERN = np.zeros((1, 1), np.int64), np.zeros((1, 1)), np.zeros((1, 1))  # of a covariance that is fixed
 LONGEST_CALLED_CHUNK = 500  # where users' functions, of unknown cost, are called for each row
 
 
@@ -77,8 +77,10 @@ class NumbaEngine(Engine):
     def length(self, carry: Carry, rows: Rows, position: Position) -> int:
         # The window is copied in and out, which must stay a small part of the work.
         length = max(self._affordable(carry), 16 * window_length(position.lag) * bool(self.step.e_step))
-        if rows.inputs or (self.step.filter.members and not self.step.model._without_bias().forecaster()):
-            length = min(self._affordable(carry), LONGEST_CALLED_CHUNK)
+        if len(rows) > LONGEST_CALLED_CHUNK and (
+            rows.inputs or (self.step.filter.members and not self.step.model._without_bias().forecaster())
+        ):
+            length = min(length, LONGEST_CALLED_CHUNK)
         # Each cycle must round in the same way wherever the chunks end, so one ends where the runs part.
         return _alike_for(self.step, carry, rows[:length]) or length
 
@@ -97,6 +99,8 @@ def _alike_for(step: OnlineStep, carry: Carry, rows: Rows) -> int | None:
         return None
     if model.Q.batch_shape or model.R.batch_shape or step.filter.outliers or _differ_by_run(step, rows):
         return None
+    if not rows.y.sum().isnan():
+        return len(rows)
     gaps = rows.y.isnan().unsqueeze(1).flatten(1, -2)
     return int((gaps == gaps[:, :1]).flatten(1).all(1).cumprod(0).sum())
 
@@ -127,7 +131,8 @@ class _Call:
         steps, own_window = window.kept.linearization(layout), self.carry.window
         if isinstance(step.pure_e_step, Lagged) and len(self.rows):
             own_window = step.pure_e_step.extended(own_window, position, steps, needed)
-        fields = cast(fields | {"steps": steps if step.keeps_steps else None}, like.device, like.dtype)
+        fields["steps"] = steps if step.keeps_steps else None
+        fields = fields if like.dtype == torch.float64 else cast(fields, like.device, like.dtype)
         trace = Trace(cycle=torch.arange(len(self.rows)) + numbers(self.rows, self.schedule).start, **fields)
         return Carry(self._state(chunk), own_window, self._estimates(chunk)), trace
 
@@ -278,20 +283,20 @@ class _Call:
         covariance, estimates = getattr(self.model, name), self.carry.estimates
         moving = estimates.noise.get(name, {}) if estimates else {}
         matrix = moving["matrix"] if moving else covariance.matrix
-        tracker = matrix.new_zeros(*matrix.shape[:-2], 1 + len(_tuning.ALARMS))
+        own, n, cycles = self._by_group(matrix), covariance.size, len(self.rows)
+        tracker, one = np.zeros((*own.shape[:2], 1, 1 + len(_tuning.ALARMS))), np.zeros((1, own.shape[1], 1, n))
+        if not moving:
+            return Noise((own, own, tracker, one), NO_PATTERN, False, one.copy(), np.empty((0, 1, 1, 1)))
         if "clock" in moving:
-            tracker = torch.cat([moving["clock"], moving["alarms"]], -1)
-        average = moving.get("average", moving.get("correlation", matrix))
-        parts = matrix, average, tracker.unsqueeze(-2), moving.get("floor", matrix[..., 0]).unsqueeze(-2)
-        stored = tuple(map(self._by_group, parts))
-        labels, shape, weight = covariance.pattern() if moving else Pattern.tying(torch.zeros(1, 1).long(), matrix)
-        cycles, groups = len(self.rows), stored[0].shape[1]
+            tracker = self._by_group(torch.cat([moving["clock"], moving["alarms"]], -1).unsqueeze(-2))
+        average, floor = moving["correlation" if "clock" in moving else "average"], moving["floor"].unsqueeze(-2)
+        labels, shape, weight = covariance.pattern()
         return Noise(
-            stored,
+            (own, self._by_group(average), tracker, self._by_group(floor)),
             (kernels.array(labels), kernels.array(shape.double()), kernels.array(weight.double())),
-            bool(moving),
-            np.empty((cycles if moving else 1, groups, 1, covariance.size)),
-            np.empty((cycles if "clock" in moving else 0, groups, 1, 1)),
+            True,
+            np.empty((cycles, own.shape[1], 1, n)),
+            np.empty((cycles * ("clock" in moving), own.shape[1], 1, 1)),
         )
 
     def _by_group(self, matrices: Tensor) -> np.ndarray:

@@ -67,7 +67,11 @@ def gross_values(
     else:
         bound = FAR**2 * past.squares / later.moves
     found, decided = [np.empty((0, 2), int)], rows
-    for column in np.flatnonzero((squares.max(0) > bound) & (later.moves > FEWEST_CHANGES)):
+    columns = np.flatnonzero((squares.max(0) > bound) & (later.moves > FEWEST_CHANGES))
+    # A column that gathers speed passes the bound too, but has no change that is far above the one before it.
+    changes = np.concatenate([np.diff(past.latest[-2:, columns], axis=0) ** 2, squares[:, columns]])
+    is_sudden = (changes[1:] > bound[columns]) & ~(changes[1:] <= (FAR / QUIET) ** 2 * changes[:-1])
+    for column in columns[is_sudden.any(0)]:
         at = np.flatnonzero(np.isfinite(y[:, column]))
         own = Past(*(part[..., column] for part in past))
         end = np.inf if is_last else len(y)

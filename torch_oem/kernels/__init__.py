@@ -3,6 +3,7 @@
 Numba is imported only with the submodules, on first use.
 """
 
+import ctypes
 import math
 import os
 from collections.abc import Callable
@@ -45,7 +46,8 @@ def aligned(*shape: int) -> np.ndarray:
     size = math.prod(shape)
     boundary = 8 if size < HUGE_PAGE // 2 else HUGE_PAGE
     buffer = np.empty(size + 2 * boundary)
-    return buffer[-(buffer.ctypes.data // 8) % boundary :][:size].reshape(shape)
+    start = -(ctypes.addressof(ctypes.c_char.from_buffer(buffer)) // 8) % boundary
+    return buffer[start : start + size].reshape(shape)
 
 
 class Layout(NamedTuple):
@@ -69,13 +71,16 @@ class Layout(NamedTuple):
         """Return the series in double precision, without a copy if possible."""
         size = math.prod(tensor.shape[1 + len(self.runs) :])
         flat = tensor.numpy(force=True).reshape(tensor.shape[0], self.runs.numel(), size)
-        needed = np.require(flat[:, : self.units * rows * columns // size], np.float64, ["C", "W"])
+        needed = np.ascontiguousarray(flat[:, : self.units * rows * columns // size], np.float64)
+        needed = needed if needed.flags.writeable else needed.copy()
         return needed.reshape(len(flat), self.units, rows, columns)
 
     def tensor(self, series: np.ndarray, *shape: int) -> Tensor:
         """View a series with each run's entry in this shape."""
-        held = torch.from_numpy(series).view(len(series), math.prod(series.shape[1:]) // math.prod(shape), *shape)
-        return held.expand(-1, self.runs.numel(), *shape).view(len(series), *self.runs, *shape)
+        held = torch.from_numpy(series)
+        if series.size == len(series) * self.runs.numel() * math.prod(shape):
+            return held.view(len(series), *self.runs, *shape)
+        return held.view(len(series), *[1] * len(self.runs), *shape).expand(-1, *self.runs, *shape)
 
 
 def threads(most: float, operations: float) -> int:
