@@ -15,7 +15,7 @@ import torch_oem as oem
 # The best of a search over rates, windows and members, on a seed of its own.
 TUNED = {
     "network": {"rate": 0.02, "window": 3, "members": 10},
-    "correction": {"rate": 0.03, "window": 3, "members": 10},
+    "correction": {"rate": 0.03, "window": 3, "members": 20},
     "polynomial": {"rate": 0.2, "window": 4, "members": 20},
 }
 

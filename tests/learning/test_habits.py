@@ -26,10 +26,10 @@ def layer(*sides, value=0.0):
     return module
 
 
-def network():
+def network(width=8):
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        return nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 2))
+        return nn.Sequential(nn.Linear(2, width), nn.Tanh(), nn.Linear(width, 2))
 
 
 def model_of(dynamics, **prior):
@@ -60,11 +60,12 @@ def test_a_loader_of_single_rows_is_refused():
         oem.fit(model_of(ROTATION), DataLoader(records(20, 1)[:, 0], 5))
 
 
-def test_a_hybrid_learns_from_many_short_trajectories_in_one_epoch():
-    hybrid, x = oem.systems.Hybrid(lambda x: 0.8 * x, network()), torch.tensor([[0.5, 0.0], [0.0, 0.5]]).double()
+@pytest.mark.parametrize(("width", "optimizer"), [(6, "FisherScoring"), (40, "Soap")])
+def test_a_hybrid_learns_from_many_short_trajectories_in_one_epoch(width, optimizer):
+    hybrid, x = oem.systems.Hybrid(lambda x: 0.8 * x, network(width)), torch.tensor([[0.5, 0.0], [0.0, 0.5]]).double()
     result = oem.fit(model_of(hybrid), records(20, 250), estimate="Q", optimizer="auto", epochs=1)
     assert (hybrid(x) - x.float() @ ROTATION.T).abs().max() < 0.07  # the physics is off by 0.2
-    assert result.training["trajectories"] in (8, 9) and "steps of Soap in float32" in repr(result)
+    assert result.training["trajectories"] in (8, 9) and f"steps of {optimizer} in float32" in repr(result)
 
 
 def test_a_scheduler_steps_each_epoch_and_the_last_estimate_takes_a_quarter():
@@ -86,7 +87,7 @@ def test_a_long_record_is_cut_into_pieces_side_by_side():
         "epochs": 2,
         "callback": lambda event: event.stage == "train" and shapes.append(event.rows.y.shape),
     }
-    result = oem.fit(model_of(network()), records(301, 1)[:, 0], **options)
+    result = oem.fit(model_of(network(40)), records(301, 1)[:, 0], **options)
     assert shapes[0] == (40, 3, 2) and result.training["cycles"] == 202 and len(result.states) == 301
 
 

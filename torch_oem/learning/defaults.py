@@ -1,10 +1,12 @@
-"""The filter that training takes where none is asked for."""
+"""What training takes where nothing is asked for."""
 
 from dataclasses import replace
 
 from torch_oem.fitting.options import LARGEST_DENSE_STATE, FitOptions
 from torch_oem.model import StateSpaceModel
 
+# Up to so many trained numbers are constants, and more are a network's weights.
+MOST_CONSTANTS = 30
 # From so many weights on, a network's passes over the members cost more than the filter's own work.
 COSTLY_WEIGHTS = 1000
 FEW_MEMBERS, SMALLEST_LOCALIZED = 8, 30
@@ -16,7 +18,7 @@ def for_training(options: FitOptions, model: StateSpaceModel, weights: int) -> F
     n = model.size
     if options.filter != "auto" or options.members or options.e_step not in ("auto", "lagged"):
         return options
-    if model.is_linear or weights <= 30:
+    if model.is_linear or weights <= MOST_CONSTANTS:
         return options if model.is_linear or n < 40 or n > 100 else replace(options, members=n + SPARE_MEMBERS)
     is_costly = weights >= COSTLY_WEIGHTS and model.prior_mean.is_cpu and n >= SMALLEST_LOCALIZED
     has_prior = any(getattr(model, name).prior_matrix is not None for name in options.names)

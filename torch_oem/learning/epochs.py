@@ -104,7 +104,9 @@ class Epochs(Procedure):
         self.cycles, self.needs_last_pass = trainer.progress.cycles, rows is not None
         records = None
         if rows is not None and self.regime.loader is None:
-            records = batches.regrouped(estimator.model, rows, self.size, may_cut=not trainer.uses_scoring)
+            records = batches.regrouped(
+                estimator.model, rows, self.size, may_cut=not (trainer.uses_scoring and trainer.is_few)
+            )
         while rows is not None and self._wants_another_epoch():
             total, count = 0.0, 0
             for batch in self._batches(rows, records, course.epochs):
@@ -123,8 +125,8 @@ class Epochs(Procedure):
         trainer.place_averages()
         for name, value in course.best.items():
             trainer.learned[name].data.copy_(value)
-        # Fisher scoring's steps have shrunk by now. The jitter of any other optimizer has counted as model error.
-        is_stale = trainer.optimizer and (course.best or estimator._follows)
+        # The iterates' jitter has counted as model error, unless Fisher scoring of a few constants had settled.
+        is_stale = trainer.optimizer and (course.best or estimator._follows or not trainer.is_few)
         if rows is not None and self.options.names and is_stale and not self.is_one_pass:
             yield from self._estimate_again(rows, records)
         self._store_answer()
@@ -182,7 +184,8 @@ class Epochs(Procedure):
             return self.loop.longest_replayed
         sharing = records / max(model.Q.batch_shape.numel(), 1)
         if self.trainer.uses_scoring:
-            return min(max(SCORING_VALUES / (sharing * model.R.size), SCORING_CYCLES[0]), SCORING_CYCLES[1])
+            multiple = 1 if self.trainer.is_few else 2 * CHEAP_MULTIPLE
+            return min(multiple * max(SCORING_VALUES / (sharing * model.R.size), SCORING_CYCLES[0]), SCORING_CYCLES[1])
         multiple = 1 if self.trainer.weights >= COSTLY_WEIGHTS else CHEAP_MULTIPLE
         return min(multiple * max(GRADIENT_ROWS / sharing, GRADIENT_CYCLES[0]), GRADIENT_CYCLES[1])
 

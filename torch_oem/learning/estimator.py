@@ -18,7 +18,7 @@ from torch_oem.evidence import Statistic
 from torch_oem.fitting.first_guess import guess_from_data, require_separate_members, start_low, variance_floors
 from torch_oem.fitting.options import FitOptions
 from torch_oem.learning.batches import as_rows
-from torch_oem.learning.defaults import for_training
+from torch_oem.learning.defaults import MOST_CONSTANTS, for_training
 from torch_oem.learning.losses import Surrogate
 from torch_oem.learning.ranks import pool_estimates
 from torch_oem.learning.trajectories import Filtered, Trajectories, lending_prior
@@ -33,8 +33,8 @@ LOSSES = ("e-step", "likelihood")
 SHORTEST_WINDOW, LONGEST_WINDOW, WINDOW_NUMBERS = 4, 40, 1e6
 # A `Hybrid` takes its scales once so many states have been filtered, over at least so many cycles.
 CALIBRATION_STATES, CALIBRATION_CYCLES = 200, 10
-# Up to this many trained numbers and variables, the forecast's spread is cheap enough to differentiate too.
-MOST_CONSTANTS, LARGEST_WITH_SPREAD = 30, 12
+# With a few constants and up to this many variables, the forecast's spread is cheap enough to differentiate too.
+LARGEST_WITH_SPREAD = 12
 
 
 class Estimator(nn.Module):

@@ -1,4 +1,4 @@
-"""An optimizer for a few physical constants, with nothing to tune."""
+"""An optimizer for physical constants and small networks, with nothing to tune."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,11 +9,14 @@ from torch import Tensor
 from torch_oem._linalg import diagonal, identity, outer
 from torch_oem.data.state import Linearization
 from torch_oem.evidence import Statistic
+from torch_oem.learning.defaults import MOST_CONSTANTS
 from torch_oem.learning.losses import cycle_of
 from torch_oem.model import StateSpaceModel
 
 # A step moves each forecast by at most about one standard deviation, and departs this little from a straight line.
-LONGEST_STEP, MOST_BEND = 1.0, 0.05
+LONGEST_STEP, MOST_BEND = 1.0, 0.2
+# The damping, as a share of each parameter's own information, rises until a step is that straight.
+LEAST_DAMPING, NETWORK_DAMPING, MOST_TRIALS = 1e-14, 1e-3, 25
 
 
 class FisherScoring:
@@ -35,25 +38,37 @@ class FisherScoring:
     def step(self, model: StateSpaceModel, groups: list[Statistic], count: int) -> bool:
         """Take a step, given the stacked statistics whose mean loss over `count` values left the gradients.
 
-        Return whether the step was whole. One that had to be cut short shows that the answer is still far.
+        Return whether the gradient was no larger than its noise, as it is near the answer.
         """
-        state = self.state
+        state, cycles = self.state, sum(cycle_of(group).log_likelihood.numel() for group in groups)
         steps = state["steps"] = state.get("steps", 0) + 1
-        gradient = -_flat([torch.zeros_like(item) if item.grad is None else item.grad for item in self.parameters])
-        gradient = gradient * count / sum(cycle_of(group).log_likelihood.numel() for group in groups)
-        if steps <= 20 or steps % 5 == 0:
+        gradient = -count / cycles * _flat([torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters])
+        size = len(gradient)
+        # The information costs a backward pass for each parameter.
+        if steps * max(size, MOST_CONSTANTS) <= 600 or steps % max(5, size // 10) == 0 or "information" not in state:
             # The gradient's own square covers what shows only in the spread of the forecasts.
             latest = self._information(model, groups) + outer(gradient) / 10
             state["information"] = state.get("information", latest).lerp(latest, max(2 / (steps + 1), 0.05))
         information = state["information"].to(gradient)
         scale = torch.where(diagonal(information) > 0, diagonal(information).rsqrt(), 0)
-        # While few cycles have been seen, the information of many parameters is singular.
-        ridge = (100 * torch.finfo(scale.dtype).eps + (steps + 1) ** -4.0) * identity(len(scale), scale)
-        direction = scale * torch.linalg.solve(information * outer(scale) + ridge, scale * gradient)
-        length = (direction @ information @ direction / model.R.size).sqrt()
-        rate = (steps + 2) ** -0.7
-        share = self._move(model, groups, direction * (LONGEST_STEP / length).clamp(max=rate))
-        return share == 1 and bool(rate * length <= LONGEST_STEP)
+        # While few cycles have been seen, the information of many parameters is singular. A network's always is.
+        least = (steps + 1) ** -4.0 + (LEAST_DAMPING if size <= MOST_CONSTANTS or model.is_linear else NETWORK_DAMPING)
+        damping, start = max(state.get("damping", 0.0) / 2, least), _flat(self.parameters).detach()
+        here = self._outputs_at(start, model, groups)
+        for _ in range(MOST_TRIALS):
+            ridge = damping * identity(size, scale)
+            direction = scale * torch.linalg.solve(information * outer(scale) + ridge, scale * gradient)
+            length = (direction @ information @ direction / model.R.size).sqrt()
+            step = direction * (LONGEST_STEP / length).clamp(max=(steps + 2) ** -0.7)
+            halfway, there = (self._outputs_at(start + part * step, model, groups) for part in (0.5, 1))
+            if self._is_straight(here, halfway, there):
+                state["damping"] = damping
+                # Near the answer this is a χ² with `size` degrees of freedom, or fewer.
+                return bool(cycles * direction @ gradient < 2 * size + 20)
+            # As Levenberg and Marquardt do, shorten first the directions that the data say least about.
+            damping = max(5 * damping, 1e-7)
+        self._outputs_at(start, model, groups)
+        return False
 
     @torch.enable_grad()
     def _information(self, model: StateSpaceModel, groups: list[Statistic]) -> Tensor:
@@ -77,25 +92,18 @@ class FisherScoring:
         return torch.stack([_gradients(entry, [probe], retain_graph=True)[0] for entry in pulled], -1).detach()
 
     @torch.no_grad()
-    def _move(self, model: StateSpaceModel, groups: list[Statistic], step: Tensor) -> float:
-        """Take as much of the step as the model stays linear over, and return that share."""
-        start = _flat(self.parameters)
+    def _outputs_at(self, values: Tensor, model: StateSpaceModel, groups: list[Statistic]) -> Tensor:
+        """Set the parameters, and return the model's outputs at the statistics' means."""
+        parts = values.split([item.numel() for item in self.parameters])
+        for parameter, part in zip(self.parameters, parts, strict=True):
+            parameter.copy_(part.view_as(parameter))
+        return torch.cat([torch.cat(_outputs(model, group), -1).flatten(0, -2) for group in groups])
 
-        def outputs(share: float) -> Tensor:
-            parts = (start + share * step).split([item.numel() for item in self.parameters])
-            for parameter, part in zip(self.parameters, parts, strict=True):
-                parameter.copy_(part.view_as(parameter))
-            return torch.cat([torch.cat(_outputs(model, group), -1).flatten(0, -2) for group in groups])
-
-        here, share = outputs(0), 1.0
-        rounding = 100 * torch.finfo(here.dtype).eps * here.norm(dim=0)
-        for _ in range(20):
-            halfway, there = outputs(share / 2), outputs(share)
-            if ((there - 2 * halfway + here).norm(dim=0) <= MOST_BEND * (there - here).norm(dim=0) + rounding).all():
-                return share
-            share /= 2
-        outputs(0)
-        return 0
+    def _is_straight(self, here: Tensor, halfway: Tensor, there: Tensor) -> bool:
+        rounding = 100 * max(torch.finfo(item.dtype).eps for item in self.parameters) * here.norm(dim=0)
+        return bool(
+            ((there - 2 * halfway + here).norm(dim=0) <= MOST_BEND * (there - here).norm(dim=0) + rounding).all()
+        )
 
 
 def _outputs(model: StateSpaceModel, statistic: Statistic) -> list[Tensor]:

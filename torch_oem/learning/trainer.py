@@ -10,7 +10,8 @@ from torch import Tensor
 from torch_oem._status import FilterError
 from torch_oem.data.series import Rows, Trace
 from torch_oem.evidence import Statistic
-from torch_oem.learning.estimator import MOST_CONSTANTS, Estimator
+from torch_oem.learning.defaults import MOST_CONSTANTS
+from torch_oem.learning.estimator import Estimator
 from torch_oem.learning.fisher import FisherScoring
 from torch_oem.learning.ranks import weighted_mean
 from torch_oem.learning.soap import Soap
@@ -18,13 +19,14 @@ from torch_oem.learning.trajectories import Filtered
 
 # The rows of one step. A network needs many fresh gradients, and a few constants need accurate ones.
 NETWORK_WINDOW, CONSTANTS_WINDOW = 4, 10
-MOST_COEFFICIENTS = 500  # of a linear model, for Fisher scoring
+# Fisher scoring takes this many numbers of any model, or of a linear one.
+MOST_SCORED, MOST_COEFFICIENTS = 200, 500
 # The default optimizer's first rates, and the steps after which they decay as an inverse root.
 RATE, MATRIX_RATE, STEADY_STEPS = 0.01, 0.1, 50
 # The iterates' weights in their average grow as a power of time. For a few constants it falls from 11 to 1, since
 # these soon forget their start and then gain from every row. A network keeps improving.
 NETWORK_POWER = 5
-# After so many whole steps of Fisher scoring, Q need no longer follow the parameters.
+# After so many steps of Fisher scoring near the answer, Q need no longer follow the parameters.
 SETTLED_STEPS = 30
 MOST_BAD_GRADIENTS = 10  # on end
 
@@ -48,10 +50,9 @@ class Trainer:
         self.parameters, self.progress = list(learned.values()), Progress()
         self.weights = sum(item.numel() for item in self.parameters)
         self.is_few = self.weights <= (MOST_COEFFICIENTS if estimator.model.is_linear else MOST_CONSTANTS)
-        self.window = CONSTANTS_WINDOW if self.is_few or estimator._loss == "likelihood" else NETWORK_WINDOW
         self.optimizer, self.rates = optimizer, list[float]()
         if optimizer == "auto":
-            self._choose_optimizer()
+            self._choose_optimizer(may_score=True)
         self._is_held = False
         self._latest: list[tuple[Filtered, list[Statistic]]] = []
         self._sums: dict[str, list[float]] = {}  # of what is logged, each with its weight
@@ -60,6 +61,11 @@ class Trainer:
     @property
     def uses_scoring(self) -> bool:
         return isinstance(self.optimizer, FisherScoring)
+
+    @property
+    def window(self) -> int:
+        is_long = self.is_few or self.uses_scoring or self.estimator._loss == "likelihood"
+        return CONSTANTS_WINDOW if is_long else NETWORK_WINDOW
 
     def learn(self, rows: Rows) -> Trace:
         """Go on over one window of rows, and take the optimizer's step."""
@@ -121,6 +127,8 @@ class Trainer:
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
+        if self.uses_scoring and not self.is_few and "param_groups" in (saved["optimizer"] or ()):
+            self._choose_optimizer(may_score=False)  # release 0.1.0 trained even a small network by Adam
         own = self.optimizer and self.optimizer.state_dict()
         if len({state if state is None else "param_groups" in state for state in (own, saved["optimizer"])}) > 1:
             raise ValueError("cannot resume: the checkpoint was made with another kind of optimizer")
@@ -130,10 +138,10 @@ class Trainer:
         if self.optimizer:
             self.optimizer.load_state_dict(saved["optimizer"])
 
-    def _choose_optimizer(self) -> None:
+    def _choose_optimizer(self, may_score: bool) -> None:
         estimator, surrogate = self.estimator, self.estimator._surrogate
-        is_e_step = estimator._loss == "e-step"
-        if self.is_few and is_e_step and estimator._step.filter.linearizes and not surrogate.trained("Q", "R"):
+        may_score = may_score and estimator._loss == "e-step" and (self.is_few or self.weights <= MOST_SCORED)
+        if may_score and estimator._step.filter.linearizes and not surrogate.trained("Q", "R"):
             self.optimizer = FisherScoring(self.parameters)
             return
         self.rates = [_first_rate(item) for item in self.parameters]
@@ -145,7 +153,7 @@ class Trainer:
         progress.steps += 1
         if self.uses_scoring:
             if not optimizer.step(estimator.model, groups, count):
-                progress.averaged = 0
+                progress.averaged //= 2
             estimator._follows = progress.averaged < SETTLED_STEPS
             if estimator._has_peers:  # each has used its own information
                 self._average_over_ranks([item.data for item in self.parameters])
