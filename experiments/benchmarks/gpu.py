@@ -3,7 +3,9 @@
 import argparse
 import importlib.util
 import os
+import sys
 import time
+from pathlib import Path
 
 import torch
 from timing import heading, row, timed
@@ -91,6 +93,15 @@ def local(name, dynamics, options):
     row(name, f"{dynamics.size:,}", f"{1e3 * (times[-1] - times[-5]) / 4:.3g}")
 
 
+def training(options):
+    sys.path.append(str(Path(__file__).parents[1] / "training"))
+    from race import race
+
+    heading("Training task", "Seconds", "Forecast error of `fit`", "Of AD-EnKF")
+    for name in ("network", "correction", "polynomial"):
+        row(name, *(f"{value:.3g}" for value in race(name, 1, options.device)))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
@@ -115,6 +126,9 @@ def main():
         local("Lorenz-96", ring(max(100, size // options.shrink)), options)
     for side in (64, 256 if options.shrink == 1 else 32):
         local("quasi-geostrophic", oem.systems.QuasiGeostrophic(side), options)
+
+    if options.shrink == 1:
+        training(options)
 
 
 if __name__ == "__main__":

@@ -62,9 +62,9 @@ def test_a_loader_of_single_rows_is_refused():
 
 @pytest.mark.parametrize(("width", "optimizer"), [(6, "FisherScoring"), (40, "Soap")])
 def test_a_hybrid_learns_from_many_short_trajectories_in_one_epoch(width, optimizer):
-    hybrid, x = oem.systems.Hybrid(lambda x: 0.8 * x, network(width)), torch.tensor([[0.5, 0.0], [0.0, 0.5]]).double()
+    hybrid, x = oem.systems.Hybrid(lambda x: 0.8 * x, network(width)), torch.eye(2).double()
     result = oem.fit(model_of(hybrid), records(20, 250), estimate="Q", optimizer="auto", epochs=1)
-    assert (hybrid(x) - x.float() @ ROTATION.T).abs().max() < 0.07  # the physics is off by 0.2
+    assert (hybrid(x) - x.float() @ ROTATION.T).abs().max() < 0.1  # the physics is off by 0.4
     assert result.training["trajectories"] in (8, 9) and f"steps of {optimizer} in float32" in repr(result)
 
 

@@ -93,6 +93,7 @@ class Folder:
     def finish(self, result: Result) -> None:
         self.events.model = result.model
         self.events.log_maps()
+        self.events.log_outcome(*_outcome(result))
         if errors := result._estimate.errors:
             self.events.log_scalars(int(result._estimate.history.cycle[-1]), _error_scalars(errors))
         if self._final is None and self._states_path.name != "states.csv":
@@ -114,6 +115,20 @@ class Folder:
         online = self.estimation.online
         if event.stage == "online" and online.information and online.information.cycles == event.cycles:
             self.events.log_scalars(event.cycles, _error_scalars(online.errors()))
+
+
+def _outcome(result: Result) -> tuple[dict[str, Any], dict[str, float | None]]:
+    """Return the settings and the scores by which runs are compared. Every run has the same names."""
+    estimate, training = result._estimate, result.training or {}
+    settings = {name: training.get(name) for name in ("optimizer", "learning_rate", "epochs", "window", "trajectories")}
+    settings |= {"members": estimate.members, "procedure": estimate.procedure, "Q": type(result.model.Q).__name__}
+    return settings, {
+        "loss": -float(estimate.summary.log_likelihood.sum()) / max(int(estimate.summary.counts.sum()), 1),
+        "validation_score": training.get("validation_score"),
+        "Q": result.model.Q.variances.mean().item(),
+        "R": result.model.R.variances.mean().item(),
+        "rmse": None if result.rmse is None else result.rmse.mean().item(),
+    }
 
 
 def _error_scalars(errors: Any) -> dict[str, float]:

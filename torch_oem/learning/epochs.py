@@ -85,6 +85,7 @@ class Epochs(Procedure):
         may_be_endless = regime.is_stream and (self.is_one_pass or not (regime.epochs or regime.score))
         is_small_pass = self.is_one_pass and (loop.runs.numel() <= self.size or options.method == "online")
         self.runs_online = regime.loader is None and (may_be_endless or is_small_pass)
+        self._first_rate = trainer.learning_rate
         self.cycles, self._records = 0, loop.runs.numel()  # of all stages, and in the latest batch
 
     @property
@@ -136,6 +137,7 @@ class Epochs(Procedure):
         filter, weights = trainer.estimator._step.filter, trainer.parameters or [trainer.estimator.model.prior_mean]
         return {
             "optimizer": trainer.optimizer and type(trainer.optimizer).__name__,
+            "learning_rate": self._first_rate,
             "epochs": course.epochs,
             "steps": trainer.progress.steps,
             "cycles": trainer.progress.cycles,

@@ -29,6 +29,10 @@ class FisherScoring:
         self.parameters = list(parameters)
         self.state: dict[str, Any] = {}
 
+    @property
+    def rate(self) -> float:
+        return (self.state.get("steps", 0) + 2) ** -0.7
+
     def state_dict(self) -> dict[str, Any]:
         return dict(self.state)
 
@@ -59,7 +63,7 @@ class FisherScoring:
             ridge = damping * identity(size, scale)
             direction = scale * torch.linalg.solve(information * outer(scale) + ridge, scale * gradient)
             length = (direction @ information @ direction / model.R.size).sqrt()
-            step = direction * (LONGEST_STEP / length).clamp(max=(steps + 2) ** -0.7)
+            step = direction * (LONGEST_STEP / length).clamp(max=self.rate)
             halfway, there = (self._outputs_at(start + part * step, model, groups) for part in (0.5, 1))
             if self._is_straight(here, halfway, there):
                 state["damping"] = damping

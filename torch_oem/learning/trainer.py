@@ -67,6 +67,13 @@ class Trainer:
         is_long = self.is_few or self.uses_scoring or self.estimator._loss == "likelihood"
         return CONSTANTS_WINDOW if is_long else NETWORK_WINDOW
 
+    @property
+    def learning_rate(self) -> float | None:
+        """That of the optimizer's first group, or the share of its whole step that Fisher scoring takes."""
+        if self.uses_scoring:
+            return self.optimizer.rate
+        return self.optimizer and float(self.optimizer.param_groups[0]["lr"])
+
     def learn(self, rows: Rows) -> Trace:
         """Go on over one window of rows, and take the optimizer's step."""
         estimator, self._latest = self.estimator, []
@@ -91,8 +98,8 @@ class Trainer:
         """Return what one watches, by its tag. The loss and the norm are means since the last call."""
         means = {f"train/{name}": total / weight for name, (total, weight) in self._sums.items() if weight}
         self._sums = {}
-        if isinstance(self.optimizer, torch.optim.Optimizer):
-            means["train/learning_rate"] = float(self.optimizer.param_groups[0]["lr"])
+        if self.learning_rate is not None:
+            means["train/learning_rate"] = self.learning_rate
         few = {name: item for name, item in self.learned.items() if self.is_few or item.numel() == 1}
         constants = [
             (f"parameters/{name}" + f"[{k}]" * (item.numel() > 1), value)

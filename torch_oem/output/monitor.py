@@ -1,11 +1,11 @@
 """TensorBoard."""
 
-import io
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
@@ -20,10 +20,11 @@ from torch_oem.data.state import Cycle
 from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
 from torch_oem.optim import OnlineEM
+from torch_oem.output import summaries
 from torch_oem.output.tables import is_logged
 
 PREFIX = "events.out.tfevents."
-MOST_CURVES, LARGEST_MAP = 12, 64
+MOST_CURVES, LARGEST_MAP, RANKS = 12, 64, 10
 
 
 class Monitor:
@@ -84,6 +85,7 @@ class EventLog:
         self.folder.mkdir(parents=True, exist_ok=True)
         self._file: Journal | None = None
         self._step = self._mapped_step = 0
+        self._ranks = np.zeros(RANKS)  # how often an observation fell into each tenth of its forecast's distribution
 
     def log_scalars(self, step: int, scalars: Mapping[str, float]) -> None:
         """Write numbers by their tags. NaN is left out."""
@@ -100,12 +102,18 @@ class EventLog:
         def mean(values: Tensor) -> Tensor:
             return values.reshape(len(steps), -1).nanmean(1)
 
+        surprises = trace.standardised_innovation
+        ranks = torch.special.ndtr(surprises[surprises.isfinite()].double()).cpu().numpy()
+        self._ranks += np.histogram(ranks, RANKS, (0, 1))[0]
         series = {
             "filter/log_likelihood": mean(trace.log_likelihood),
             "filter/spread": mean(trace.variance).sqrt(),
             "filter/step_size": trace.step_size,
-            "innovation/mean": mean(trace.standardised_innovation),
-            "innovation/mean_square": mean(trace.standardised_innovation.square()),
+            "innovation/mean": mean(surprises),
+            "innovation/mean_square": mean(surprises.square()),
+            "innovation/coverage_95": mean(
+                (surprises.abs() < 1.96).to(surprises).where(surprises.isfinite(), torch.nan)
+            ),
         }
         if truth is not None:
             series["filter/rmse"] = mean((trace.mean - truth[keep]).square()).sqrt()
@@ -123,22 +131,31 @@ class EventLog:
 
     @torch.no_grad()
     def log_maps(self) -> None:
-        from matplotlib.image import imsave
-
+        """Write the heat maps, Q's spectrum, and the histogram of the recent ranks."""
         if self._mapped_step == self._step:
             return
         self._mapped_step, values = self._step, []
-        for name, covariance in {"Q": self.model.Q, "R": self.model.R}.items():
+        for name, covariance in {"Q": self.model.Q._constant_part, "R": self.model.R._constant_part}.items():
             size = min(covariance.size, LARGEST_MAP)
             corner = covariance.multiply(torch.eye(size, covariance.size).to(covariance.raw))[..., :size]
-            pixels = corner.reshape(-1, size, size).mean(0).cpu().numpy().repeat(256 // size, 0).repeat(256 // size, 1)
-            limit, png = abs(pixels).max() or 1.0, io.BytesIO()
-            imsave(png, pixels, cmap="RdBu_r", vmin=-limit, vmax=limit, format="png")
-            image = Summary.Image(
-                height=len(pixels), width=len(pixels), colorspace=4, encoded_image_string=png.getvalue()
+            matrix = corner.reshape(-1, size, size).mean(0).nan_to_num().cpu().double().numpy()
+            values.append(summaries.heat_map(f"{name}/heat_map", matrix))
+            if name == "Q" and (eigenvalues := np.linalg.eigvalsh(matrix))[-1] > 0:
+                powers = np.log10(eigenvalues.clip(min=1e-12 * eigenvalues[-1]))
+                counts, edges = np.histogram(powers, 30, (powers[0] - 0.05, powers[-1] + 0.05))
+                values.append(summaries.histogram("Q/spectrum", counts, edges))
+        if self._ranks.any():
+            shares, self._ranks = self._ranks / self._ranks.sum(), 0.75 * self._ranks
+            values.append(
+                summaries.histogram("innovation/rank_histogram", RANKS * shares, np.linspace(0, 1, RANKS + 1))
             )
-            values.append(Summary.Value(tag=f"{name}/heat_map", image=image))
         self._write(self._step, summary=Summary(value=values))
+
+    def log_outcome(self, settings: Mapping[str, Any], scores: Mapping[str, float | None]) -> None:
+        """Write the run's line in the table of hyperparameters."""
+        tagged = {f"final/{name}": value for name, value in scores.items()}
+        self._write(self._step, summary=Summary(value=summaries.hyperparameters(settings, tagged)))
+        self.log_scalars(self._step, {tag: value for tag, value in tagged.items() if value is not None})
 
     def _write(self, step: int, **content: Any) -> None:
         if self._file is None:

@@ -23,8 +23,8 @@ class Hybrid(nn.Module):
     `inside`, it is added to the tendency of an `RK4` model instead.
 
     The hybrid starts as the physics: it remembers the module's first weights, and counts only what has changed since.
-    The module sees standardised states, and its output is in units of 0.1 √Q per cycle: `fit` takes both scales from
-    its first 200 cycles, and a loop of your own calls `calibrate`. With `as_given`, the module's output is the
+    The module sees standardised states, and its output is in units of 0.1 √Q per cycle: training takes both scales
+    from its first 200 states, unless you call `calibrate`. With `as_given`, the module's output is the
     correction as it stands, which suits one that is already trained.
     """
 
