@@ -40,8 +40,8 @@ def test_events_hold_what_the_cycles_found(tmp_path):
         assert events.Scalars(tag)[-1].value == pytest.approx(float(value), rel=1e-6)
     pixels = imread(io.BytesIO(events.Images("Q/heat_map")[-1].encoded_image_string))
     redness = pixels[..., 0] - pixels[..., 2]
-    assert redness[10, 10] > 0 > redness[10, 260]
-    assert redness[10, 280] > 0 > redness[260, 280]  # the colour scale
+    assert redness[12, 12] > 0 > redness[12, 260]
+    assert redness[12, 280] > 0 > redness[260, 280]  # the colour scale
     assert events.Images("R/heat_map")
     spectrum, ranks = (
         events.Histograms(tag)[-1].histogram_value for tag in ("Q/spectrum", "innovation/rank_histogram")

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from torch_oem.fitting.options import LARGEST_DENSE_STATE, FitOptions
 from torch_oem.model import StateSpaceModel
+from torch_oem.systems import Network
 
 # Up to so many trained numbers are constants, and more are a network's weights.
 MOST_CONSTANTS = 30
@@ -18,7 +19,8 @@ def for_training(options: FitOptions, model: StateSpaceModel, weights: int) -> F
     n = model.size
     if options.filter != "auto" or options.members or options.e_step not in ("auto", "lagged"):
         return options
-    if model.is_linear or weights <= MOST_CONSTANTS:
+    is_network = weights > MOST_CONSTANTS or any(isinstance(part, Network) for part in model.modules())
+    if model.is_linear or not is_network:
         return options if model.is_linear or n < 40 or n > 100 else replace(options, members=n + SPARE_MEMBERS)
     is_costly = weights >= COSTLY_WEIGHTS and model.prior_mean.is_cpu and n >= SMALLEST_LOCALIZED
     has_prior = any(getattr(model, name).prior_matrix is not None for name in options.names)

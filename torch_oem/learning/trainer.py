@@ -64,7 +64,7 @@ class Trainer:
 
     @property
     def window(self) -> int:
-        is_long = self.is_few or self.uses_scoring or self.estimator._loss == "likelihood"
+        is_long = (self.is_few and not self.rates) or self.uses_scoring or self.estimator._loss == "likelihood"
         return CONSTANTS_WINDOW if is_long else NETWORK_WINDOW
 
     @property

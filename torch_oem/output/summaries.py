@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 
-SIDE, MARGIN, BAR, LABELS = 256, 8, 16, 64  # in pixels
+SIDE, MARGIN, BAR, LABELS = 256, 10, 16, 88  # in pixels
 
 
 def heat_map(tag: str, matrix: np.ndarray) -> Summary.Value:
@@ -23,7 +23,7 @@ def heat_map(tag: str, matrix: np.ndarray) -> Summary.Value:
         picture.paste(cells.resize((width, SIDE), Image.Resampling.NEAREST), (left, MARGIN))
     for share in (1, 0.5, 0, -0.5, -1):
         place = (SIDE + 2 * MARGIN + BAR + 4, MARGIN + (1 - share) * SIDE / 2)
-        ImageDraw.Draw(picture).text(place, f"{share * limit:.3g}", "black", anchor="lm", font_size=12)
+        ImageDraw.Draw(picture).text(place, f"{share * limit:.2g}", "black", anchor="lm", font_size=19)
     picture.save(png := io.BytesIO(), "png", compress_level=1)
     image = Summary.Image(height=picture.height, width=picture.width, colorspace=3, encoded_image_string=png.getvalue())
     return Summary.Value(tag=tag, image=image)
