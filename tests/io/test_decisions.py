@@ -27,7 +27,7 @@ def changed(values, at, to):
 @pytest.fixture(params=["file", "pipe"])
 def reading(request, saved, written, monkeypatch):
     """Read lines from a file or from a pipe, in blocks of a few lines."""
-    monkeypatch.setattr("torch_oem.io.source.BLOCK_BYTES", 256)
+    monkeypatch.setattr("torch_oem.io.text.BLOCK_BYTES", 256)
 
     def result(content, **options):
         if request.param == "file":
@@ -120,6 +120,24 @@ def test_an_undeclared_code_is_missing_and_listed(reading, values, code, at):
 )
 def test_what_is_no_code_is_kept(reading, values):
     assert_array_equal(reading(lines("date,x", ISO, values)).values[:, 0], values)
+
+
+def test_a_walk_may_step_to_minus_one(reading):
+    walk = [*range(20, -2, -1), 0, 1, 0, -1, *range(15)]
+    assert_array_equal(reading(lines("date,x", ISO[: len(walk)], walk)).values[:, 0], walk)
+    assert reading(lines("date,x", ISO[: len(walk)], changed(walk, 3, -1))).missing == 3
+
+
+@pytest.mark.parametrize(("header", "place"), [(",x", 1), ("month,x", 1), ("x,", -1), ("x,per", -1)])
+@pytest.mark.parametrize("spelling", ["{}", '"{:,}"'])
+def test_dates_in_digits_may_be_grouped_or_stand_anywhere(reading, header, place, spelling):
+    stamps = [spelling.format(int(month)) for month in MONTHS.strftime("%Y%m")]
+    record = reading(lines(header, *[stamps, WALK][::place]))
+    assert (record.columns, list(record.times)) == (["x"], list(MONTHS))
+
+
+def test_whole_timestamps_are_no_serial_dates(reading):
+    assert reading(lines("timestamp,x", range(30000, 30000 + N), WALK)).times[0] == 30000
 
 
 def test_a_code_can_be_given_for_one_column(saved):
@@ -266,7 +284,7 @@ def test_time_across_the_columns_is_refused(reading, content, option, shape):
 
 @pytest.mark.parametrize("times", [[0, 120, *range(180, 660, 60)], [0, 0.001, *range(60, 540, 60)]])
 def test_the_step_is_not_the_first_interval(saved, written, monkeypatch, times):
-    monkeypatch.setattr("torch_oem.io.source.BLOCK_BYTES", 8)
+    monkeypatch.setattr("torch_oem.io.text.BLOCK_BYTES", 8)
     content = lines("time,x", times, WALK[:10])
     with written([piece for line in content for piece in (line, 0.02)]):
         record = concatenate(read_blocks("-"))

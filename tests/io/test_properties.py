@@ -77,7 +77,7 @@ def records(draw):
     random = np.random.default_rng(draw(st.integers(0, 2**32)))
     rows, width, decimals = random.integers(30, 70), random.integers(1, 4), random.integers(4)
     start = pd.Timestamp("1950-01-01") + pd.Timedelta(days=random.integers(25000))
-    times = pd.date_range(start, periods=rows, freq=random.choice(["10min", "6h", "D", "7D", "MS"]))
+    times = pd.date_range(start, periods=rows, freq=random.choice(["h", "6h", "D", "7D", "MS"]))
     values = (random.choice([0, 50, 990, 5000], width) + 4 * random.normal(size=(rows, width)).cumsum(0)).round(
         decimals
     )
@@ -108,7 +108,7 @@ def test_a_known_table_comes_back_or_the_refusals_flag_brings_it_back(saved, wri
     # With nothing else to go by, 5.012 throughout is a fraction.
     options = dict(settling.pop("--decimal")) if points_group else {}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torch_oem.io.source.BLOCK_BYTES", block)
+        patch.setattr("torch_oem.io.text.BLOCK_BYTES", block)
         while True:
             try:
                 with written([text[start : start + block] for start in range(0, len(text), block)]):

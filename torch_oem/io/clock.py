@@ -1,17 +1,22 @@
 """From the times of rows to cycles: the usual step, skipped steps and uneven ones."""
 
+import re
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torch_oem._limits import MOST_ADDED_VALUES, MOST_STEPS, SPARSEST_GRID
-from torch_oem.io.record import counted
-from torch_oem.io.step import DAY, MONTH, UNITS, stated_length
-from torch_oem.io.table import RowError
+from torch_oem.io.record import InputError, counted
 
 STEP_SAMPLE = 1000
 JITTER = 0.05  # a gap within this share of a step of a whole number of them has skipped steps
+DAY, MONTH = 86400e6, 365.25 / 12 * 86400e6  # in microseconds
+UNITS = {"day": DAY, "hour": 3600e6, "minute": 60e6, "second": 1e6, "millisecond": 1e3, "microsecond": 1.0}
+_LENGTHS = UNITS | {"week": 7 * DAY, "month": MONTH, "quarter": 3 * MONTH, "year": 12 * MONTH}
+_SHORT = {"us": "microsecond", "ms": "millisecond", "s": "second", "sec": "second", "min": "minute", "h": "hour"}
+_SHORT |= {"d": "day", "D": "day", "w": "week", "W": "week", "mo": "month", "y": "year", "Y": "year"}
 _KINDS = {"M": "dates", "m": "durations", "f": "numbers"}
 
 
@@ -20,13 +25,9 @@ def to_ticks(times: np.ndarray) -> np.ndarray:
     return times if times.dtype.kind == "f" else times.view(np.int64).astype(float)
 
 
-def _is_whole(ratio: np.ndarray) -> np.ndarray:
+def _is_whole(ratio: np.ndarray, jitter: float = 0) -> np.ndarray:
     # The slack absorbs the rounding of times that were stored as floats or printed with few digits.
-    return (np.abs(ratio - np.round(ratio)) < 1e-4 + 1e-6 * ratio) & (ratio > 0.5)
-
-
-def _is_near_whole(ratio: np.ndarray) -> np.ndarray:
-    return (np.abs(ratio - np.round(ratio)) < JITTER) & (ratio > 0.5)
+    return (np.abs(ratio - np.round(ratio)) < np.maximum(jitter, 1e-4 + 1e-6 * ratio)) & (ratio > 0.5)
 
 
 def _usual_step(steps: np.ndarray) -> float:
@@ -41,7 +42,7 @@ def _usual_step(steps: np.ndarray) -> float:
     for parts in range(1, 11):
         length = np.median(steps / np.round(steps * parts / median).clip(1))
         is_common = (np.abs(steps / length - 1) < JITTER).sum() > max(2, len(steps) / 20)
-        if is_common and _is_near_whole(steps / length).mean() >= 0.9:
+        if is_common and _is_whole(steps / length, JITTER).mean() >= 0.9:
             roundings = (float(f"{length:.{digits}g}") for digits in range(1, 7))
             return next(rounded for rounded in roundings if abs(rounded / length - 1) < 1e-3)
     return float(f"{median:.6g}")
@@ -56,25 +57,17 @@ def _columns_step(axis: np.ndarray, observed: np.ndarray) -> float:
     return min(map(_usual_step, [steps for steps in intervals if len(steps) > 1] or [np.diff(np.unique(axis))]))
 
 
-def _calendar(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    days = (ticks // DAY).astype(np.int64).astype("M8[D]")
-    months = days.astype("M8[M]")
-    return months.astype(float), (days - months).astype(float) + 1
-
-
 def _day_of_month(ticks: np.ndarray) -> int | None:
     """Return the day on which monthly, quarterly or yearly dates fall, or None if they are not such dates."""
-    if len(ticks) < 2 or np.median(np.diff(ticks)) < 27 * DAY:
-        return None
-    days = _calendar(ticks)[1]
-    day = 31 if (_calendar(ticks + DAY)[1] == 1).all() else int(np.median(days))
-    return day if (np.abs(days - day) <= 3).mean() >= 0.9 else None
+    dates = pd.DatetimeIndex(ticks.astype("M8[us]"))
+    day = 31 if dates.is_month_end.all() else int(np.median(dates.day))
+    return day if np.median(np.diff(ticks)) >= 27 * DAY and np.mean(np.abs(dates.day - day) <= 3) >= 0.9 else None
 
 
 def _months(ticks: np.ndarray, day: int) -> np.ndarray:
     # The middle or the end of a month falls on slightly different days.
-    months, days = _calendar(ticks)
-    return months + np.where(np.abs(days - day) <= 3, 0, (days - day) / 31)
+    months, off = ticks.astype("M8[us]").astype("M8[M]"), pd.DatetimeIndex(ticks.astype("M8[us]")).day - day
+    return months.astype(float) + np.where(np.abs(off) <= 3, 0, off / 31)
 
 
 class Clock:
@@ -82,8 +75,7 @@ class Clock:
 
     def __init__(self, state: dict[str, Any] | None, place: str, stated: Any = None, name: str = "") -> None:
         """`stated` is the model's step, if the user gave it, and `name` the time column's."""
-        self.state: dict[str, Any] = {"kind": None, "step": None, "day_of_month": None, "last": None}
-        self.state |= state or {}
+        self.state: dict[str, Any] = dict.fromkeys(["kind", "step", "day_of_month", "last"]) | (state or {})
         self._place, self._stated, self._name = place, stated, name
         # A source that goes back before the last time is then laid out from its start, for the caller to compare.
         self._repeats = self.state.pop("repeats", False)
@@ -101,27 +93,21 @@ class Clock:
             if unit:
                 state["unit"] = unit / MONTH if day else unit
                 state["step"] = state["step"] if state["step"] > SPARSEST_GRID * state["unit"] else state["unit"]
-        if unit and state["step"]:
-            if not np.isclose(self._unit * (MONTH if state["day_of_month"] else 1), unit, 1e-9, 0):
-                raise ValueError(f"The earlier rows were read in steps of {self.step_in_words()}, not {self._stated}.")
-        elif unit:
-            state["unit"] = unit
-        state |= {"stated": str(self._stated)} if unit else {}
+        if unit and state["step"] and not np.isclose(self.length, unit, 1e-9, 0):
+            raise ValueError(f"The earlier rows were read in steps of {self.step_in_words()}, not {self._stated}.")
+        state |= {"stated": str(self._stated)} | ({} if state["step"] else {"unit": unit}) if unit else {}
 
     @property
-    def _unit(self) -> Any:
-        return self.state.get("unit") or self.state["step"]
+    def length(self) -> float:
+        """The step that dt counts, in microseconds or in the unit of the numbers, or NaN while it is unknown."""
+        return (self.state.get("unit") or self.state["step"] or np.nan) * (MONTH if self.state["day_of_month"] else 1)
 
     def advance(self, times: np.ndarray, rows: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the time and dt of each new cycle, and the position of its row, which is -1 for a skipped step."""
         state = self.state
         if state["kind"] not in (None, _KINDS[times.dtype.kind]):
-            raise ValueError(
-                f"The earlier rows were timed by {state['kind']}, and these are timed by {_KINDS[times.dtype.kind]}. "
-                "Give the same --time as before."
-            )
-        ticks = to_ticks(times)
-        self._check_order(times, np.r_[self._previous[0], ticks], np.r_[self._previous[1], rows])
+            raise ValueError(f"The earlier rows were timed by {state['kind']}, unlike these. Give the same --time.")
+        self._check_order(times, np.r_[self._previous[0], ticks := to_ticks(times)], np.r_[self._previous[1], rows])
         if self._repeats and len(ticks):
             self._repeats = False
             state["last"] = None if state["last"] is None or ticks[0] <= state["last"] else state["last"]
@@ -130,25 +116,20 @@ class Clock:
             self._previous = (ticks[-1], rows[-1]) if len(rows) else self._previous
             return times[:0], np.ones(0), new
         self.learn_step(times[new], observed[new])
-        fresh = state["last"] is None
+        fresh, day = state["last"] is None, state["day_of_month"]
         chain = np.r_[ticks[new[0]] if fresh else state["last"], ticks[new]]
-        day = state["day_of_month"]
         axis = _months(chain, day) if day else chain
         lengths = np.diff(axis)
         if day:  # two rows a day or two apart can fall on one point of the monthly axis
             lengths = np.where(lengths > 0, lengths, np.diff(chain) / (31 * DAY))
         ratio = lengths / (state["step"] or 1)
         ratio[0] = 1 if fresh else ratio[0]
-        whole = _is_whole(ratio)
-        counts = np.where(whole | _is_near_whole(ratio), np.round(ratio), 1)
+        counts = np.where(_is_whole(ratio, JITTER), np.round(ratio), 1)
         skipped = counts.sum() - len(counts)
         if skipped > max(MOST_STEPS, SPARSEST_GRID * len(counts)) or skipped * observed.shape[1] > MOST_ADDED_VALUES:
-            worst = new[counts.argmax()]
-            raise RowError(
-                f"{self._place.capitalize()} {rows[worst]}: the time {shown(times[worst])} comes {counts.max():,.0f} "
-                "usual steps after the one before, too long a gap to fill. Correct it, or split the record there.",
-                rows[worst],
-            )
+            time, row, steps = shown(times[new][counts.argmax()]), rows[new][counts.argmax()], counts.max()
+            problem = f"the time {time} comes {steps:,.0f} usual steps after the one before, too long a gap to fill"
+            raise InputError(f"{self._place.capitalize()} {row}: {problem}. Correct it, or split the record.", row)
 
         owner = np.repeat(np.arange(len(counts)), counts.astype(int))
         remaining = (np.cumsum(counts) - 1)[owner] - np.arange(len(owner))  # steps from each cycle to its row
@@ -161,8 +142,8 @@ class Clock:
         cycles[remaining == 0] = times[new]
         self.state = state | {"kind": _KINDS[times.dtype.kind], "last": float(ticks[-1])}
         self._previous = (ticks[-1], rows[-1])
-        dt = np.where(whole[owner] | (remaining > 0), 1.0, (ratio - (counts - 1))[owner])
-        dt[int(fresh) :] *= (state["step"] or 1) / (self._unit or 1)
+        dt = np.where(_is_whole(ratio)[owner] | (remaining > 0), 1.0, (ratio - (counts - 1))[owner])
+        dt[int(fresh) :] *= (state["step"] or 1) / (state.get("unit") or state["step"] or 1)
         return cycles, dt, np.where(remaining == 0, new[owner], -1)
 
     def _check_order(self, times: np.ndarray, ticks: np.ndarray, rows: np.ndarray) -> None:
@@ -171,26 +152,36 @@ class Clock:
             problem = f"{place.capitalize()}s {one} and {other} have the same time, {time}. Keep one row for each time"
             if ticks[index + 1] < ticks[index]:
                 problem = f"{place.capitalize()} {other} goes back in time from {place} {one}, to {time}. Sort the rows"
-            raise RowError(f"{problem}, name the time's columns with --time, or pass --time none.", other)
+            raise InputError(f"{problem}, name the time's columns with --time, or pass --time none.", other)
 
     def step_in_words(self) -> str | None:
         """Describe the step that dt counts. The name of a time column gives plain numbers their unit."""
-        step, name = self._unit, self._name
-        unit = f"unit of {name}"
-        if step is None:
-            return None
-        if self.state["kind"] != "numbers" and (self.state["day_of_month"] or step % MONTH == 0):
-            step /= 1 if self.state["day_of_month"] else MONTH
-            step, unit = (step / 12, "year") if step % 12 == 0 else (step, "month")
-        elif self.state["kind"] != "numbers":
-            unit = next((unit for unit, length in UNITS.items() if step % length == 0), "microsecond")
-            unit = "second" if unit.endswith("second") and step > 1e6 else unit
-            step /= UNITS[unit]
-        elif name.lower().removesuffix("s") in (*UNITS, "week", "month", "quarter", "year"):
-            unit = name.lower().removesuffix("s")
+        step, unit = self.length, self._name.lower().removesuffix("s")
+        if self.state["kind"] != "numbers":
+            unit = next((name for name in ("year", "month", *UNITS) if step % _LENGTHS[name] == 0), "second")
+            step /= _LENGTHS[unit := "second" if unit.endswith("second") and step > 1e6 else unit]
+        elif unit not in _LENGTHS:
+            unit = f"unit of {self._name}"
         noun, space, rest = unit.partition(" ")
-        return (counted(int(step), noun) if step % 1 == 0 else f"{step:g} {noun}s") + space + rest
+        words = (counted(int(step), noun) if step % 1 == 0 else f"{step:g} {noun}s") + space + rest
+        return words if step > 0 else None
 
 
 def shown(time: Any) -> str:
     return f"{time:.15g}" if isinstance(time, float) else str(pd.Index([time])[0]).removesuffix(" 00:00:00")
+
+
+def stated_length(step: Any, times: np.ndarray, name: str) -> tuple[float, bool]:
+    """Return a step in microseconds, or in the unit of the numeric time column `name`, and whether it counts months."""
+    text = f"{pd.Timedelta(step).value / 1000}us" if isinstance(step, timedelta | np.timedelta64) else str(step).strip()
+    number, unit = re.findall(r"^(\d*\.?\d+(?:e[+-]?\d+)?|\d+\.)?\s*(.*)", text)[0]
+    count, unit = float(number or bool(unit)), _SHORT.get(unit, unit.lower().removesuffix("s"))
+    if not 0 < count < np.inf or (unit and unit not in _LENGTHS):
+        raise ValueError(f"--step is {step!r:.60}, but must be a positive number, or a time such as 15min, 1d or 1mo.")
+    if times.dtype.kind != "f":
+        if not unit:
+            raise ValueError(f"--step is {step}, but the times are no plain numbers. Give it a unit, as in {step}s.")
+        return float(f"{count * _LENGTHS[unit]:.15g}"), _LENGTHS[unit] >= MONTH
+    if unit and (own := name.lower().removesuffix("s")) not in _LENGTHS:
+        raise ValueError(f"--step is {step}, but {name} holds numbers of no known unit. Give a number in that unit.")
+    return count * _LENGTHS[unit] / _LENGTHS[own] if unit else count, False

@@ -1,26 +1,29 @@
-"""The ways in: a whole file, a file in blocks, or a labelled object."""
+"""The ways in: a whole file, a file or a pipe in blocks, or a labelled object."""
 
-import io
+import json
+import logging
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+import zlib
+from bisect import bisect
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext, suppress
 from functools import partial
-from itertools import chain
+from itertools import chain, repeat
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
-from torch_oem.io.assembly import Assembler
-from torch_oem.io.formats import file_tables
-from torch_oem.io.labelled import frame_table, xarray_table
-from torch_oem.io.passes import Pipe, twice
-from torch_oem.io.reading import Reading, Rows
-from torch_oem.io.record import Record, concatenate
-from torch_oem.io.source import Source
-from torch_oem.io.table import RowError, Table
+from torch_oem._names import printable
+from torch_oem.io.clock import DAY, Clock, shown, to_ticks
+from torch_oem.io.formats import file_tables, frame_table, xarray_table
+from torch_oem.io.reading import Course, Reading
+from torch_oem.io.record import InputError, Record, Table, concatenate, gathered, join
+from torch_oem.io.text import Source
+
+MAX_HELD_CELLS, DOUBT_SECONDS = 1_000_000, 5.0
 
 
 class Options(TypedDict, total=False):
@@ -54,81 +57,174 @@ def read_blocks(path: str | os.PathLike[str], **options: Unpack[Options]) -> Ite
 
 def from_labelled(obj: Any, **options: Unpack[Options]) -> Record:
     """Read a DataFrame, a Series, or an xarray Dataset or DataArray."""
-    checked = _checked(options)
-    if isinstance(obj, pd.DataFrame | pd.Series):
-        table = frame_table(obj)
-    elif hasattr(obj, "coords"):
-        table = xarray_table(obj, checked)
-    else:
+    if not (is_frame := isinstance(obj, pd.DataFrame | pd.Series)) and not hasattr(obj, "coords"):
         raise TypeError(f"Expected a pandas or xarray object, not {type(obj).__name__}.")
-    return concatenate(_records(twice(lambda: [table], checked)))
+    table = frame_table(obj) if is_frame else xarray_table(obj, _checked(options))
+    return concatenate(_records(_twice(lambda: [table], _checked(options))))
 
 
 def _checked(given: Options) -> dict[str, Any]:
     if unknown := given.keys() - Options.__annotations__.keys():
         raise TypeError(f"Unknown option {min(unknown)!r}.")
-    options: dict[str, Any] = dict.fromkeys(Options.__annotations__) | given
-    for name in ("columns", "missing", "inputs"):
-        value = options[name]
+    options: dict[str, Any] = dict.fromkeys(Options.__annotations__) | given | {"clock": given.get("clock") or {}}
+    for name, value in ((name, options[name]) for name in ("columns", "missing", "inputs")):
         options[name] = [] if value is None else [value] if isinstance(value, str | int | float) else list(value)
     if options["decimal"] not in (None, ".", ","):
         raise ValueError(f"--decimal is {options['decimal']!r}, but must be a point or a comma.")
-    try:
-        b"text".decode(options["encoding"] or "ascii", "replace")
-    except LookupError:
-        raise ValueError(
-            f"--encoding {options['encoding']!r} is not known. Give one such as utf-8 or cp1251."
-        ) from None
     return options
 
 
 def _from_file(path: str | os.PathLike[str], options: dict[str, Any], whole: bool) -> Iterator[Record]:
-    with ExitStack() as stack:
-        stream: Any = sys.stdin.buffer if str(path) == "-" else stack.enter_context(Path(path).open("rb"))
-        source = Source(io.BytesIO(stream.read()) if whole and not stream.seekable() else stream)
-        tables = partial(file_tables, source, options)
-        yield from _records(Pipe(source, options).once(tables()) if source.live else twice(tables, options))
+    with nullcontext(sys.stdin.buffer) if str(path) == "-" else Path(path).open("rb") as stream:
+        tables = file_tables(source := Source(stream, whole), options)
+        yield from _records(_once(tables(), source, options) if source.live else _twice(tables, options))
+
+
+def _twice(tables: Callable[[], Iterable[Table]], options: dict[str, Any]) -> Iterator[tuple[Table, Reading]]:
+    """Go through a source to decide its reading, and again for its blocks if they were too many to hold."""
+    reading, held = None, list[Table]()
+    with suppress(InputError):  # it is raised again in its turn, after the good rows
+        for table in tables():
+            reading = Reading.of(table, options, reading) if len(table) else reading
+            held = [*held, table] if reading and reading.count * len(table.columns) <= MAX_HELD_CELLS else []
+        tables = held.copy if held else tables
+    return zip(tables() if reading else filter(len, tables()), repeat(cast(Reading, reading and reading.decide([]))))
+
+
+def _once(tables: Iterable[Table], source: Source, options: dict[str, Any]) -> Iterator[tuple[Table, Reading]]:
+    """Hand rows on once their reading is settled or can be put off no longer, and stop where it is overturned."""
+    given: Any = None  # the reading of the rows that were handed on
+    latest: Any = None  # of those and the ones that wait
+
+    def plus(table: Table, before: Reading | None) -> Reading:
+        return Reading.of(table, options, before).decide(given.columns if given else None)
+
+    def put_off(waiting: list[Table]) -> bool:
+        nonlocal latest
+        if (latest := plus(waiting[-1], latest) if len(waiting[-1]) else latest) is given:
+            return not given
+        unsorted = latest.course.falls and not given  # the rows must all come before they can be turned or sorted
+        if unsorted or sum(map(len, waiting)) * len(latest.sample.columns) > MAX_HELD_CELLS:
+            return unsorted
+        # A value may be the first of a code, a word may stand for a value, and an interval may be no usual step.
+        doubtful = latest.totals.codes(lone=True) not in (latest.codes, given.totals.codes(lone=True) if given else {})
+        if (obstacle := latest.obstacle()) or doubtful or latest.count < 4:
+            source.patience = DOUBT_SECONDS
+        if obstacle and source.waited < DOUBT_SECONDS and not source.has_more():
+            logging.getLogger("torch_oem").warning("Waiting for rows that settle this: %s", printable(obstacle))
+        return bool(obstacle) or (bool(source.patience) and source.has_more())
+
+    for table in (join(group) for group in gathered(tables, put_off) if latest):
+        if given and given.change(latest):
+            end = bisect(range(1, len(table)), False, key=lambda n: bool(given.change(plus(table[:n], given))))
+            yield from [(table[:end], plus(table[:end], given))] if end else []
+            change = given.change(plus(table[: end + 1], given))
+            raise table.fault(end, f"this row overturns what was assumed for the rows before it: {change}.")
+        given, source.waited, source.patience = latest.decide([]) if source.ended and not given else latest, 0, 0
+        yield table, given
 
 
 def _records(blocks: Iterator[tuple[Table, Reading]]) -> Iterator[Record]:
     """Read each block, and lay its rows out in order of time."""
     if (first := next(blocks, None)) is None:
         raise ValueError("There are no data rows.")
-    reading, count = first[1], 0
-    assembler, earlier = Assembler(reading), reading.survey.earlier
+    (table, reading), count, warnings, said = first, 0, dict[str, str](), None
+    time, earlier = reading.time, reading.options["clock"]
+    clock = Clock(earlier, table.place, reading.options["step"] if time.columns else None, time.name)
 
-    def parsed() -> Iterator[Rows]:
+    def parsed() -> Iterator[Table]:
         nonlocal reading, count
         for table, reading in chain([first], blocks):
             if obstacle := reading.obstacle():
                 raise ValueError(obstacle)
-            for rows in _up_to_fault(partial(reading.read, before=count, warnings=assembler.warnings), table):
-                count += len(rows.rows)
-                yield rows
+            yield from _up_to_fault(partial(reading.read, before=count, warnings=warnings), table)
+            count += len(table)
 
-    said: list[str] | None = None
-    for rows in [assembler.sorted(list(parsed()), reading)] if reading.course.falls else parsed():
-        for record in _up_to_fault(partial(assembler.assemble, reading=reading), rows):
+    for rows in [_sorted(join(list(parsed())), reading, warnings)] if reading.course.falls else parsed():
+        for record in _up_to_fault(partial(_record, reading=reading, clock=clock, warnings=warnings), rows):
             if len(record.dt):
                 said = record.warnings
                 yield record
-    if earlier and not reading.survey.time.columns and count <= earlier["last"]:
-        raise ValueError(
-            f"There are only {count} rows, fewer than were read before. Without a time column, a resumed "
-            "source must start from its first row."
-        )
+    if earlier and not time.columns and count <= earlier["last"]:
+        raise ValueError(f"Only {count} rows came. With no time, a resumed source must start from its first row.")
     if said is None and not earlier:
-        raise ValueError(f"No row has a time that can be read in {reading.survey.time.columns[0]}. Pass --time none.")
+        raise ValueError(f"No row has a time that can be read in {time.name}. Pass --time none.")
     if said != record.warnings:
         yield record
 
 
-def _up_to_fault(step: Callable[[Any], Any], block: Table | Rows) -> Iterator[Any]:
+def _up_to_fault(step: Callable[[Table], Any], table: Table) -> Iterator[Any]:
     """Apply a step to a block. If a row is at fault, apply it to the rows before that one, and then raise."""
     try:
-        result = step(block)
-    except RowError as error:
-        if end := int(np.argmax(block.rows == error.row)):
-            yield from _up_to_fault(step, block[:end] if isinstance(block, Table) else Rows(*(p[:end] for p in block)))
+        yield step(table)
+    except InputError as error:
+        if end := int(np.argmax(table.rows == error.row)):
+            yield from _up_to_fault(step, table[:end])
         raise
-    yield result
+
+
+def _sorted(rows: Table, reading: Reading, warnings: dict[str, str]) -> Table:
+    """Put a whole table's rows in order, unless that would hide a mistake."""
+    steps, name = np.diff(to_ticks(times := rows.columns["times"])), reading.time.name.lower()
+    if (steps < 0).any() and (steps > 0).any():
+        if times.dtype.kind == "m" or (name in ("month", "day", "hour", "week") and to_ticks(times).max() <= 53):
+            return rows  # times that start again, at midnight or with a new month, are then refused by the clock
+        _refuse_stray(rows, None, None)
+        first = f"{rows.place} {rows.rows[1:][steps < 0 if np.median(steps) > 0 else steps > 0][0]}"
+        warnings["order"] = f"The rows were sorted by time; {first} is the first that was out of order."
+    return rows[np.argsort(times, kind="stable")]
+
+
+def _refuse_stray(rows: Table, previous: float | None, course: Course | None) -> None:
+    """Refuse a lone time that looks mistyped. With the table's course, a far first or last date counts too."""
+    ticks, year = to_ticks(times := rows.columns["times"]), 360 * DAY if times.dtype.kind == "M" else np.inf
+    steps = np.diff(np.r_[previous or np.nan, ticks, np.nan])
+    usual = np.median(np.diff(ticks)) if len(ticks) > 1 else 1
+    near, bridge, turned = np.fmin(abs(steps[:-1]), abs(steps[1:])), abs(steps[:-1] + steps[1:]), steps * usual < 0
+    # A row that merely came late leaves no hole where it stands, and shuffled rows are out of order all over.
+    stray = (turned[:-1] | turned[1:]) & ~(near <= 2 * bridge) & ((bridge > 1.5 * abs(usual)) | (near > year))
+    stray &= turned.sum() <= max(1, len(ticks) / 10) and len(ticks) > 4
+    if course and course.rises + course.falls > 20:
+        stray |= np.isin(ticks, ends := [course.first, course.last]) & (near > max(year, 0.75 * np.ptp(ends)))
+    for i in np.flatnonzero(stray)[np.argsort(bridge[stray])][:1]:
+        problem = f"the time {shown(times[i])} is far from those of the {rows.place}s around it. Correct it"
+        raise rows.fault(i, f"{problem}, or if it is right, sort the rows and name the time's columns with --time.")
+
+
+def _record(rows: Table, reading: Reading, clock: Clock, warnings: dict[str, str]) -> Record:
+    """Build a block's record, and set the clock that says how to go on after it."""
+    (times, numbers), time, earlier = rows.columns.values(), reading.time, reading.options["clock"]
+    names, width, zone = reading.columns, len(reading.columns), reading.sample.zone if times.dtype.kind == "M" else None
+    if times.dtype.kind == "M" and not earlier:
+        _refuse_stray(rows, clock.state["last"], None if reading.options["time"] else reading.course)
+    if zone:  # local midnights are a day apart, even when the clocks change
+        local = pd.DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None)
+        times = local.to_numpy("M8[us]") if clock.state.setdefault("local_days", int(local.is_normalized)) else times
+    comparable = earlier.get("columns") == json.dumps(names) and "repeats" not in earlier
+    for i in np.flatnonzero(comparable & (to_ticks(times) == clock.state["last"]))[:1]:
+        if _checksum(numbers[i, :width]) != clock.state["last_row"]:
+            cause = "it was still being written, or this is another record. Its earlier values stay in the result."
+            warnings["changed"] = f"{rows.place.capitalize()} {rows.rows[i]} has changed since it was read: {cause}"
+    times, dt, source = clock.advance(times, rows.rows, ~np.isnan(numbers[:, :width]))
+    values, inputs = np.where((present := source >= 0)[:, None], numbers[source, :width], np.nan), {}
+    for (name, found), column in zip(reading.inputs.items(), numbers.T[width:], strict=True):
+        held = np.r_[column, clock.state.get(f"input {name}", np.nan)][np.maximum.accumulate(source)]  # -1 is the last
+        inputs[name] = np.where(present, held, times) if [found] == time.columns and times.dtype.kind == "f" else held
+    if len(dt):
+        clock.state |= {"columns": json.dumps(names)} | {f"input {n}": float(held[-1]) for n, held in inputs.items()}
+        clock.state |= {"last_row": _checksum(values[-1])} | reading.to_remember()
+
+    whole = times.dtype.kind == "f" and ((times % 1 == 0) & (np.abs(times) < 2**63)).all()
+    index = pd.Index(times.astype(np.int64) if whole else times, name=time.name)
+    if not time.columns:
+        index = pd.RangeIndex(*([index[0], index[-1] + 1] if len(index) else [0]), name=time.name)
+    elif zone:
+        index = index.tz_localize(zone if clock.state["local_days"] else "UTC", True, "shift_forward").tz_convert(zone)
+    units = {name: reading.sample.units[name] for name in names if name in reading.sample.units}
+    step, said = clock.step_in_words() if time.columns else None, [*reading.warnings(), *warnings.values()]
+    state, origin = dict(clock.state), np.r_[rows.rows - 1, -1][source]
+    return Record(values, names, units, index, dt, present, inputs, step, said, state, reading.left_out, origin)
+
+
+def _checksum(values: np.ndarray) -> int:
+    return zlib.crc32(np.nan_to_num(values, nan=np.inf).tobytes())

@@ -1,130 +1,192 @@
-"""The one reading of a table that its survey supports, and blocks of rows read by it."""
+"""The one reading of a table that all its rows so far support."""
 
+import copy
 import json
+import re
+import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_oem.io.cells import MAYBE_COMMA, MAYBE_POINT, MISSING, WITH_DIGITS, WORD, with_thousands
-from torch_oem.io.dates import ORDERS
-from torch_oem.io.order import best_styles
-from torch_oem.io.record import listed
-from torch_oem.io.survey import Survey
-from torch_oem.io.table import Table
+from torch_oem.io.cells import MISSING, MONTHS, ORDERS, WITH_DIGITS, WORD, kind, with_thousands
+from torch_oem.io.clock import DAY, Clock, to_ticks
+from torch_oem.io.columns import Columns
+from torch_oem.io.record import Table, join, listed, sample_rows
+from torch_oem.io.times import Style, TimeColumns
 
 
-class Rows(NamedTuple):
-    """The data rows of one block, in the order of the source."""
+class Course(NamedTuple):
+    """How the times run under one style, over all the rows so far."""
 
-    times: np.ndarray
-    numbers: np.ndarray  # (rows, columns + inputs)
-    rows: np.ndarray  # the number by which the user finds each row
+    unread: int = 0
+    repeats: int = 0
+    falls: int = 0
+    rises: int = 0
+    first: float = np.nan
+    last: float = np.nan
+    longest: float = 0.0  # the longest step
+    checksum: int = 0
+    faults: int = 0  # the rows that are unread or out of order
+
+    def plus(self, times: np.ndarray) -> "Course":
+        steps = np.diff(chain := np.r_[self.last, ticks := to_ticks(times[~np.isnan(times)])])
+        counts = np.add(self[:4], [len(times) - len(ticks), (steps == 0).sum(), (steps < 0).sum(), (steps > 0).sum()])
+        first = ticks[0] if np.isnan(self.first) and len(ticks) else self.first
+        longest, checksum = np.fmax.reduce(abs(steps), initial=self.longest), zlib.crc32(ticks.tobytes(), self.checksum)
+        return Course._make([*counts, first, chain[-1], longest, checksum, counts[:2].sum() + counts[2:].min()])
+
+
+def _best_styles(courses: dict[Style, Course], example: str) -> list[Style]:
+    """Return the style that reads the most rows in order and evenly, or all that the rows cannot tell apart."""
+    ranked = sorted(courses.items(), key=lambda item: item[1].faults)
+    notes, best = min(course.unread for course in courses.values()), ranked[0][1]
+    # Shuffled rows are out of order in every style, and by chance a little less so in one.
+    close = [(s, c) for s, c in ranked if c.faults - notes <= 2 * (best.faults - notes) and c.unread <= best.unread]
+    # Centuries and separators of thousands need no option, since their usual reading serves if it fits.
+    rivals = dict({style.order: (style, course) for style, course in reversed(close)}.values())
+    means = {style: abs(c.last - c.first) / max(c.rises + c.falls, 1) for style, c in rivals.items()}
+    spacing = {style: rivals[style].longest / mean if mean > 0 else 1 for style, mean in means.items()}
+    even = [style for style in rivals if best.faults > notes + 2 or spacing[style] < 1.5 * min(spacing.values())]
+    # 31/01/24 is year-first only if otherwise it would be measured once a year, in the middle of a month.
+    others = [style for style in even if style.order != "ymd" and not re.match(r"\d\d-\d\d-\d\d\b", example)]
+    yearly = (means[s] > 360 * DAY and 1 < np.datetime64(int(rivals[s].first), "us").item().day < 28 for s in others)
+    return list({rivals[style].checksum: style for style in (even if all(yearly) else others)}.values())[::-1]
 
 
 class Reading:
-    """The style of the times, and each column's role, decimal mark and codes.
+    """The style of the times, and each column's role, decimal mark and codes. The sample says where the time is."""
 
-    Args:
-        survey: of the rows so far.
-        kept: columns that stay although they have no values, since they may yet get some. None stands for all of them.
-    """
+    def __init__(self, sample: Table, options: dict[str, Any]) -> None:
+        self.sample, self.options, earlier = sample, options, options["clock"]
+        self.inputs = {str(name): sample.find(name, "the model's inputs")[0] for name in options["inputs"]}
+        self._asked = [column for name in options["columns"] for column in sample.find(name, "--columns")]
+        if len(set(self._asked)) < len(self._asked):
+            raise ValueError("--columns names a column twice. Name each once.")
+        # A resumed source keeps its time as it was read before: numbers stay numbers, and observations stay so.
+        taken = {*self._asked, *json.loads(earlier.get("columns", "[]"))}
+        self.time = TimeColumns(sample, options["time"], taken, dated=earlier.get("kind") != "numbers")
+        months = {int(name) if re.fullmatch(r"\d\d?", name) else MONTHS.get(name.lower()) for name in sample.columns}
+        monthly = list(self.time.parts) == ["year"] and months & {*range(14)} == {*range(1, 13)}
+        dated = (re.fullmatch(r"(18|19|20)\d\d", name) or kind(name) == "time" for name in sample.columns)
+        across = monthly or (not self.time.columns and sum(map(bool, dated)) > max(3, len(sample.columns) / 2 - 3))
+        if across and not (taken or options["time"]):
+            fix = f"pass --time '{self.time.name if monthly else 'none'}' to take the rows as they are"
+            raise ValueError(f"Time runs across the columns. Give each time a row of its own, or {fix}.")
+        styles = [s for s in self.time.styles() if earlier.get("date_order") in (s.order, None)] or self.time.styles()
+        styles = [style._replace(century=earlier.get("century", style.century)) for style in styles] + styles
+        names = self._asked or [name for name in sample.columns if name not in self.time.columns]
+        self.totals = Columns(sample, list(dict.fromkeys([*names, *self.inputs.values()])), options)
+        self.courses, self.count = dict.fromkeys(styles, Course()), 0
 
-    def __init__(self, survey: Survey, kept: list[str] | None) -> None:
-        self.survey, sample, earlier = survey, survey.sample, survey.earlier
-        self.style, *self._rivals = best_styles(survey.courses, survey.time.example)
-        self.course, self.times = survey.courses[self.style], survey.time.read(sample, self.style)
-        self.marks = survey.columns.marks()
+    @classmethod
+    def of(cls, table: Table, options: dict[str, Any], before: "Reading | None") -> "Reading":
+        """Count one more block. The totals do not depend on where the blocks were cut."""
+        if before is None or before.count < sample_rows(len(table.columns)):
+            table = join([before.sample, table]) if before else table
+            before = cls(table[: sample_rows(len(table.columns))], options)
+        new, size = copy.copy(before), max(1_000_000 // len(table.columns), 50)
+        new.totals = copy.copy(before.totals)
+        for block in (table[start : start + size] for start in range(0, len(table), size)):
+            hopeless = 2 * min(course.faults for course in new.courses.values()) + 100
+            alive = ((style, course) for style, course in new.courses.items() if course.faults < hopeless)
+            new.courses = {style: course.plus(new.time.read(block, style, new.count)) for style, course in alive}
+            new.totals.add(block)
+            new.count += len(block)
+        return new
 
-        objections = {} if survey.asked else survey.columns.objections(self.times if survey.time.columns else None)
-        used = {*survey.asked, *survey.time.columns, *survey.inputs.values()}
-        roles = {name: objections.get(name, "not chosen") for name in sample.columns if name not in used}
-        nameless = len(sample.unnamed) == len(sample.columns)
-        empty = [name for name, why in roles.items() if why == "empty" and (nameless or name not in sample.unnamed)]
-        if earlier:
-            kept = json.loads(earlier["columns"])
-            roles |= dict.fromkeys(roles.keys() & kept, "")
-        elif kept is None or len(empty) + list(roles.values()).count("") == survey.options["width"]:
-            kept = empty
-        roles |= {name: "" for name in kept or [] if roles.get(name) in ("empty", "text")}
-        self.columns = survey.asked or [name for name, why in roles.items() if not why]
+    def decide(self, kept: list[str] | None) -> "Reading":
+        """Decide from the totals. Columns in `kept`, or with None all, stay although empty, since they may yet fill."""
+        sample, time, earlier = self.sample, self.time, self.options["clock"]
+        self.style, *self._rivals = _best_styles(self.courses, "".join(str(sample.columns[n][0]) for n in time.columns))
+        self.course, self.times = self.courses[self.style], time.read(sample, self.style)
+        objections = {} if self._asked else self.totals.objections(self.times if time.columns else None)
         # Neither a trailing separator nor an array's index is worth a mention.
-        unsaid = {name for name in sample.unnamed if roles.get(name) in ("empty", "labels")}
-        self.left_out = {name: why for name, why in roles.items() if why and name not in unsaid}
-
-        found, before = survey.columns.codes(), json.loads(earlier.get("codes", "{}"))
-        self.codes = {name: sorted({*found.get(name, []), *before.get(name, [])}) for name in self.columns}
-        self.codes = {name: codes for name, codes in self.codes.items() if codes and survey.columns.finds_codes}
+        unsaid = {n for n in sample.unnamed if objections.get(n) in ("empty", "labels") and not self.totals.nameless}
+        unsaid |= {*self._asked, *time.columns, *self.inputs.values()}
+        roles = {name: objections.get(name, "not chosen") for name in sample.columns if name not in unsaid}
+        if kept is None or sum(why in ("", "empty") for why in roles.values()) == self.options["width"]:
+            kept = [name for name, why in roles.items() if why == "empty"]
+        stay = json.loads(earlier["columns"]) if earlier else [n for n in kept if roles.get(n) in ("empty", "text")]
+        roles |= dict.fromkeys(roles.keys() & stay, "")
+        self.columns = self._asked or [name for name, why in roles.items() if not why]
+        self.left_out, self.marks = {name: why for name, why in roles.items() if why}, self.totals.marks()
+        found, before = self.totals.codes(), json.loads(earlier.get("codes", "{}"))
+        self.codes = {n: codes for n in self.columns if (codes := sorted({*found.get(n, []), *before.get(n, [])}))}
+        return self
 
     def obstacle(self) -> str:
         """Say why the rows cannot be read yet and which option would help, or return nothing."""
-        sample, time = self.survey.sample, self.survey.time
+        sample, time = self.sample, self.time
         if self._rivals:
             orders = [name for name, order in ORDERS.items() if order in [s.order for s in (self.style, *self._rivals)]]
             row = int(np.argmax(self.times.view(int) != time.read(sample, self._rivals[0]).view(int)))
             fix = " or ".join(f"--time '{','.join(time.columns)}:{order}'" for order in orders)
-            problem = f"the date {sample.columns[time.columns[0]][row]!r} can be read {' or '.join(orders)}"
-            return str(sample.fault(row, f"{problem}. Pass {fix}."))
-        if not self.columns:
-            reasons = [f"{name} ({why})" for name, why in (dict.fromkeys(time.columns, "time") | self.left_out).items()]
-            return f"No column holds observations: {listed(reasons)}. Name the ones to use with --columns."
-        for name in (name for name in [*self.columns, *self.survey.inputs.values()] if self.marks[name] == "?"):
-            size = self.survey.columns.least_doubtful[self.survey.columns.names.index(name)]
-            return (
-                f"Column {name} has a value that may be {size:g} or {1000 * size:g}, and no other shows which. "
-                "Pass --decimal . or --decimal , to give the decimal mark."
-            )
-        return ""
+            return f"{sample.fault(row, 'the date')} {sample.columns[time.columns[0]][row]!r} is ambiguous. Pass {fix}."
+        for name in (name for name in [*self.columns, *self.inputs.values()] if self.marks[name] == "?"):
+            example = next((cell for cell in sample.columns[name] if re.search("[.,]", cell)), "1,250")
+            return f"In column {name}, {example} may be a whole number or a fraction. Pass --decimal . or --decimal , ."
+        reasons = (f"{name} ({why})" for name, why in (dict.fromkeys(time.columns, "time") | self.left_out).items())
+        return "" if self.columns else f"No column holds observations: {listed(reasons)}. Name them with --columns."
 
-    def warnings(self) -> list[str]:
-        empty, coded = [name for name, why in self.left_out.items() if why == "empty"], dict[float, list[str]]()
-        for name, codes in self.codes.items():
-            for code in codes:
-                coded.setdefault(code, []).append(name)
-        return [f"Columns with no values were left out: {listed(empty)}."] * bool(empty) + [
-            f"{code:.7g} was read as a code for a missing value in {listed(names)}. To keep it, pass --missing none."
-            for code, names in list(coded.items())[:20]
-        ]
+    def change(self, new: "Reading") -> str:
+        """Say what a later reading changes in the rows of this one, or return nothing."""
+        if changed := set(self.columns) ^ set(new.columns):
+            return f"the role of column {min(changed)}. Pass --columns"
+        if self.time.parts != new.time.parts or self.courses.get(new.style, Course()).checksum != self.course.checksum:
+            return "the reading of their times. Pass --time"
+        clocks = {one: Clock(self.options["clock"], "") for one in (self, new) if self.sample is not new.sample}
+        for one, clock in clocks.items():
+            observed = ~np.isnan(one.totals.parse(one.sample, one.columns)[0].T)
+            clock.learn_step(one.times[timed := ~np.isnan(one.times)], observed[timed])
+        if clocks and not self.options["step"] and abs(np.log(clocks[self].length / clocks[new].length)) > 0.3:
+            return "the usual step. Pass --step"
+        for name, ends in zip(self.totals.names, self.totals.ends.swapaxes(0, 1), strict=True):
+            if self.marks[name] not in ("", new.marks[name]) and name not in self.left_out:
+                return f"the decimal mark of column {name}. Pass --decimal"
+            for code in set(self.codes.get(name, [])) ^ set(new.codes.get(name, [])):
+                if (ends == [[code], [-code]]).any():
+                    return f"whether {code:g} in {name} is a value. Pass --missing {name}={code:g} or --missing none"
+        return ""
 
     def to_remember(self) -> dict[str, Any]:
         """Return the decisions that a resumed source, which may hold only new rows, could not make again."""
-        alike = {style.order for style, course in self.survey.courses.items() if course == self.course}
-        marks = set(self.marks.values()) & {".", ","}
-        return {
-            "date_order": self.style.order if "date" in self.survey.time.parts and len(alike) == 1 else None,
-            "century": self.style.century,
-            "decimal": marks.pop() if len(marks) == 1 else self.survey.earlier.get("decimal"),
-            "codes": json.dumps(self.codes),
-        }
+        alike = {style.order for style, course in self.courses.items() if course == self.course}
+        order = alike.pop() if "date" in self.time.parts and len(alike) == 1 else None
+        marks = {*self.marks.values()} & {".", ","}
+        decimal = marks.pop() if len(marks) == 1 else self.options["clock"].get("decimal")
+        return {"date_order": order, "century": self.style.century, "decimal": decimal, "codes": json.dumps(self.codes)}
 
-    def read(self, table: Table, before: int, warnings: dict[str, str]) -> Rows:
-        """Read a block that comes after so many rows, and add to the warnings."""
-        names, time = [*self.columns, *self.survey.inputs.values()], self.survey.time
-        numbers, spellings = self.survey.columns.parse(table, names)
-        grouped = np.array([{".": MAYBE_COMMA, ",": MAYBE_POINT}.get(self.marks[name], -1) for name in names])
-        numbers = with_thousands(numbers, spellings == grouped[:, None])
-        for name, column in zip(self.columns, numbers, strict=False):
-            if name in self.codes:
-                column[np.isin(column, self.codes[name])] = np.nan
-        times = time.read(table, self.style, before)
-        timed = ~np.isnan(times)
-        # A row with neither time nor numbers is an empty row or a note.
-        for index in np.flatnonzero(~timed & (spellings < MISSING).any(0))[:1]:
+    def warnings(self) -> list[str]:
+        """Say what was left out, or taken for the time or for a code, without the user's word."""
+        empty = listed(name for name, why in self.left_out.items() if why == "empty")
+        said = [f"Columns with no values were left out: {empty}."] if empty else []
+        if self.totals.nameless and self.time.parts.keys() & {"number", "year"} and not self.options["time"]:
+            said += [f"There is no header, and {listed(self.time.columns)} looks like time. If not, pass --time none."]
+        for code in sorted({code for codes in self.codes.values() for code in codes})[:20]:
+            names = listed(name for name, codes in self.codes.items() if code in codes)
+            said += [f"{code:.7g} was read as a code for a missing value in {names}. To keep it, pass --missing none."]
+        return said
+
+    def read(self, table: Table, before: int, warnings: dict[str, str]) -> Table:
+        """Turn a block that comes after so many rows into "times" and "numbers", and add to the warnings."""
+        names, time = [*self.columns, *self.inputs.values()], self.time
+        numbers, spellings = self.totals.parse(table, names)
+        numbers = with_thousands(numbers, spellings, np.array([[self.marks[name]] for name in names]))
+        for i in (i for i, name in enumerate(self.columns) if name in self.codes):
+            numbers[i, np.isin(numbers[i], self.codes[names[i]])] = np.nan
+        timed = ~np.isnan(times := time.read(table, self.style, before))
+        for index in np.flatnonzero(~timed & (spellings < MISSING).any(0))[:1]:  # with no numbers either, it is a note
             text = " ".join(str(table.columns[name][index]) for name in time.columns)
-            raise table.fault(
-                index,
-                f"{text[:60]!r} in {listed(time.columns)} is not a time that can be read. Correct it, "
-                f"give its format as in --time '{time.columns[0]}:%d/%m/%Y', or pass --time none.",
-            )
+            fix = f"Correct it, give its format as in --time '{time.columns[0]}:%d/%m/%Y', or pass --time none."
+            raise table.fault(index, f"{text[:60]!r} in {listed(time.columns)} is not a time that can be read. {fix}")
         for index, i in np.argwhere((((spellings == WITH_DIGITS) | np.isinf(numbers)) & timed).T)[:1]:
             name, cell = names[i], str(table.columns[names[i]][index])[:60]
-            problem = "is infinite" if np.isinf(numbers[i, index]) else "is not a number"
-            fix = f"Correct it, or pass --missing '{name}={cell}' to read it as missing."
-            raise table.fault(index, f"{cell!r} in column {name} {problem}. {fix}")
+            problem = f"{cell!r} in column {name} is {'infinite' if np.isinf(numbers[i, index]) else 'not a number'}"
+            raise table.fault(index, f"{problem}. Correct it, or pass --missing '{name}={cell}' to read it as missing.")
         for index, i in np.argwhere((np.isnan(numbers[len(self.columns) :]) & timed).T)[:1]:
             raise table.fault(index, f"the input {names[len(self.columns) + i]} is missing. Fill it in.")
-        for i in np.flatnonzero((words := (spellings == WORD) & timed).any(1)):
-            name, index = names[i], words[i].argmax()
-            first = f"{table.columns[name][index][:40]!r} in {table.place} {table.rows[index]}"
-            warnings.setdefault(f"word {name}", f"Words in column {name} were read as missing, first {first}.")
+        for i in np.flatnonzero((words := (spellings == WORD) & timed).any(1)).tolist():
+            first = f"{table.columns[names[i]][words[i]][0][:40]!r} in {table.place} {table.rows[words[i]][0]}"
+            warnings.setdefault(f"word {names[i]}", f"Words in column {names[i]} were read as missing, first {first}.")
         warnings |= {text: text for text in table.warnings}
-        return Rows(times[timed], numbers.T[timed], table.rows[timed])
+        return Table({"times": times, "numbers": numbers.T}, table.rows, table.place)[timed]

@@ -1,8 +1,7 @@
-"""What every reader returns, and the account of it that the user is shown."""
+"""The two shapes of data: the table that every format is turned into, and the record that every reader returns."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -27,8 +26,7 @@ class Record:
     warnings: list[str]
     clock: dict[str, Any]  # plain values: pass it to a reader to go on after this record
     left_out: dict[str, str] = field(default_factory=dict)  # the reason for each column that was not used
-    # (cycles,) the position of each cycle's row, or line, in the source; -1 for a skipped step
-    source: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    source: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # each cycle's row or line, from 0; -1 if none
 
     @property
     def rows(self) -> int:
@@ -42,88 +40,47 @@ class Record:
 
     def describe(self) -> str:
         """Say what was read: columns, rows, time span, step, gaps, and what was left out."""
-        tally = Tally()
-        tally.add(self)
-        return tally.describe()
+        return Tally().add(self).describe()
 
 
 class Tally:
     """Running totals over the blocks of one record, in constant memory."""
 
     def __init__(self) -> None:
-        self.rows = self.missing = self.cycles = self.uneven = self.gaps = 0
-        self.columns: list[str] = []
-        self.units: dict[str, str] = {}
-        self.step: str | None = None
-        self._inputs: list[str] = []
-        self._left_out: dict[str, str] = {}
-        self._warnings: dict[str, None] = {}
-        self._span: list[Any] = []
+        self._totals, self._span = np.zeros(5, int), list[Any]()
 
-    def add(self, record: Record) -> None:
-        """Count one more block."""
-        self.columns, self.units, self.step = record.columns, record.units, record.step
-        self._inputs = list(record.inputs)
-        self._left_out |= record.left_out
-        self._warnings |= dict.fromkeys(record.warnings)
-        self.rows += record.rows
-        self.missing += record.missing
-        self.cycles += len(record.dt)
-        self.uneven += int((record.dt != 1).sum())
-        # A block ends with a data row, so no gap is split between two blocks.
-        self.gaps += int((~record.present[:-1] & record.present[1:]).sum())
-        if len(record.times):
-            self._span = [self._span[0] if self._span else record.times[0], record.times[-1]]
-
-    @property
-    def warnings(self) -> list[str]:
-        """Every block's warnings, each once."""
-        return list(self._warnings)
+    def add(self, record: Record) -> "Tally":
+        """Count one more block. It ends with a data row, so no gap is split between two blocks."""
+        gaps = ~record.present[:-1] & record.present[1:]
+        self._totals += [record.rows, record.missing, (~record.present).sum(), gaps.sum(), (record.dt != 1).sum()]
+        self._last, self._span = record, [*self._span, *record.times[:1]][:1] + ([*record.times[-1:]] or self._span[1:])
+        return self
 
     def describe(self) -> str:
         """Say what was read: columns, rows, time span, step, gaps, and what was left out."""
-        names = [f"{name} [{self.units[name]}]" if name in self.units else name for name in self.columns]
-        lines = [
-            f"Read {counted(self.rows, 'row')} of {counted(len(names), 'column')}: {listed(names)}",
-            f"Missing: {self.missing:,} of {counted(self.rows * len(names), 'value')}",
-        ]
-        if self.step and self._span:
-            first, last = (str(time).removesuffix(" 00:00:00") for time in self._span)
-            lines.append(f"Time: {first} to {last}, in steps of {self.step}")
-        elif self.rows:
-            lines.append("Time: each row is one step")
-        if self.gaps:
-            lines.append(
-                f"Gaps: {counted(self.cycles - self.rows, 'step')} with no row, in {counted(self.gaps, 'gap')}"
-            )
-        if self.uneven:
-            lines.append(f"Uneven: {counted(self.uneven, 'step')} of another length")
-        if self._inputs:
-            lines.append(f"Inputs: {listed(self._inputs)}")
-        for reason in dict.fromkeys(self._left_out.values()):
-            lines.append(f"Left out ({reason}): {listed([n for n, why in self._left_out.items() if why == reason])}")
-        return "\n".join(map(printable, lines))
+        record, (rows, missing, skipped, gaps, uneven) = self._last, self._totals
+        names = [f"{name} [{record.units[name]}]" if name in record.units else name for name in record.columns]
+        span = " to ".join(str(time).removesuffix(" 00:00:00") for time in self._span)
+        lines = {
+            f"Read {counted(rows, 'row')} of {counted(len(names), 'column')}: {listed(names)}": True,
+            f"Missing: {missing:,} of {counted(rows * len(names), 'value')}": True,
+            f"Time: {span}, in steps of {record.step}" if record.step else "Time: each row is one step": rows,
+            f"Gaps: {counted(skipped, 'step')} with no row, in {counted(gaps, 'gap')}": gaps,
+            f"Uneven: {counted(uneven, 'step')} of another length": uneven,
+            f"Inputs: {listed(record.inputs)}": record.inputs,
+        }
+        for why in dict.fromkeys(record.left_out.values()):
+            lines[f"Left out ({why}): {listed(name for name, own in record.left_out.items() if own == why)}"] = True
+        return "\n".join(printable(line) for line, applies in lines.items() if applies)
 
 
 def concatenate(records: Iterable[Record]) -> Record:
-    """Join consecutive blocks into one record."""
+    """Join a reader's blocks into one record. The last has the warnings of all."""
     blocks = list(records)
-    if not blocks:
-        raise ValueError("There are no records to join.")
-    last = blocks[-1]
-    if any(block.columns != last.columns for block in blocks):
-        raise ValueError("Only records with the same columns can be joined.")
-    filled = [block for block in blocks if len(block.dt)] or [last]
-    return replace(
-        last,
-        values=np.concatenate([block.values for block in filled]),
-        times=filled[0].times.append([block.times for block in filled[1:]]),
-        dt=np.concatenate([block.dt for block in filled]),
-        present=np.concatenate([block.present for block in filled]),
-        source=np.concatenate([block.source for block in filled]),
-        inputs={name: np.concatenate([block.inputs[name] for block in filled]) for name in last.inputs},
-        warnings=list(dict.fromkeys(warning for block in blocks for warning in block.warnings)),
-    )
+    filled = [block for block in blocks if len(block.dt)] or blocks
+    parts: Any = {n: np.concatenate([getattr(b, n) for b in filled]) for n in ("values", "dt", "present", "source")}
+    inputs = {name: np.concatenate([block.inputs[name] for block in filled]) for name in blocks[0].inputs}
+    return replace(blocks[-1], times=filled[0].times.append([b.times for b in filled[1:]]), inputs=inputs, **parts)
 
 
 def counted(count: int, noun: str) -> str:
@@ -135,3 +92,78 @@ def listed(names: Iterable[str], most: int = 20) -> str:
     """Join names with commas, and count those that would not fit in a message."""
     names = list(names)
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+class InputError(ValueError):
+    """A fault in the input. If it lies in one row, the rows before it are good."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message)
+        self.row = row
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns of cells: text in arrays of objects, or numbers and times in their own types."""
+
+    columns: dict[str, np.ndarray]
+    rows: np.ndarray  # the number by which the user finds each row in the source
+    place: str = "row"  # what the source calls a row
+    units: dict[str, str] = field(default_factory=dict)
+    preamble: str = ""  # the text above the data
+    unnamed: frozenset[str] = frozenset()  # columns whose names were made up
+    separator: str = ""  # between the fields of text
+    warnings: list[str] = field(default_factory=list)
+    roles: dict[str, str] = field(default_factory=dict)  # "labels" or "flags", where the format says so
+    groups: dict[str, list[str]] = field(default_factory=dict)  # the columns of each many-dimensional variable
+    zone: Any = None  # the time zone of columns of times, which are held in UTC
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Table":
+        return replace(self, columns={name: cells[rows] for name, cells in self.columns.items()}, rows=self.rows[rows])
+
+    def find(self, name: object, option: str) -> list[str]:
+        """Return the columns of a variable, or else the one that a user means, forgiving case and stored accents."""
+        if str(name) in self.groups or str(name) in self.columns:
+            return self.groups.get(str(name), [str(name)])
+        folded = [unicodedata.normalize("NFKC", text).strip().casefold() for text in [*self.columns, str(name)]]
+        if len(alike := [column for column, own in zip(self.columns, folded, strict=False) if own == folded[-1]]) != 1:
+            raise ValueError(f"There is no column {name!r} for {option}. The columns are: {listed(self.columns)}.")
+        return alike
+
+    def fault(self, index: int, problem: str) -> InputError:
+        """Return the error for the row at this position."""
+        return InputError(f"{self.place.capitalize()} {self.rows[index]}: {problem}", self.rows[index])
+
+
+def join(tables: Sequence[Table]) -> Table:
+    """Put consecutive blocks together."""
+    columns = {name: np.concatenate([table.columns[name] for table in tables]) for name in tables[0].columns}
+    return replace(tables[-1], columns=columns, rows=np.concatenate([table.rows for table in tables]))
+
+
+def gathered(items: Iterable[Any], wait: Callable[[list[Any]], Any]) -> Iterator[list[Any]]:
+    """Add items to a group for as long as `wait` says so of it."""
+    group = []
+    try:
+        for item in items:
+            group.append(item)
+            if not wait(group):
+                full, group = group, []
+                yield full
+    finally:  # also before an error or an interrupt, since a pipe cannot give its rows again
+        if group:
+            yield group
+
+
+def sample_rows(columns: int) -> int:
+    """Return how many of a table's first rows say which columns are its time."""
+    return min(max(250_000 // columns, 20), 1000)
+
+
+def check_limit(count: int, what: str, limit: int, fix: str) -> None:
+    """Refuse input that is too large, before its memory is taken."""
+    if count > limit:
+        raise InputError(f"There are {count:,} {what}, above the limit of {limit:,}. {fix}")

@@ -1,18 +1,17 @@
 """Which columns tell the time, and what time they tell."""
 
 import re
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_oem.io import dates
-from torch_oem.io.cells import MAYBE_COMMA, MAYBE_POINT, kind, read_columns, with_thousands
-from torch_oem.io.dates import ORDERS, TIME_OF_DAY, compose, microseconds
-from torch_oem.io.table import Table
+from torch_oem.io import cells
+from torch_oem.io.record import Table, check_limit
 
 # Each part of a time: its names, its greatest value, and the parts that may follow it.
 _PARTS = {
-    "year": (r"years?|yr|yy|yyyy|jahr|ann[eé]e|a[nñ]o", np.inf, ("month", "quarter", "day of year", "week")),
+    "year": (r"years?|yr|yy|yyyy|jahr|ann[eé]e|a[nñ]o", 2300, ("month", "quarter", "day of year", "week")),
     "month": (r"months?|mon?|mm|monat|mois|mes", 12, ("day",)),
     "quarter": (r"quarter|qtr", 4, ()),
     "week": (r"week|wk", 53, ()),
@@ -22,17 +21,15 @@ _PARTS = {
     "minute": (r"minutes?|min|mn|mm( 2)?|mi", 60, ("second",)),
     "second": (r"seconds?|secs?|ss", 61, ()),
 }
-_SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
-_TIME = re.compile(
-    r"((\w+ )?(date|datum|datetime|timestamp)|(valid |obs |local |utc |elapsed |unix |date |sample )?time)"
-    r"( (utc|gmt|local|stamp|step|index|start|end|m?s|sec|seconds|min|h|hours|days))?"
-    r"|zeit|fecha|yyyymm(dd(hh(mm)?)?)?|m?jd|epoch|decimal year|t m?s"
-)
+_FALLING = ["year", "month", "day", "hour", "minute", "second"]
+_STAMP = r"(\w+ )?(date|datum|datetime|timestamp)|(valid |obs |local |utc |elapsed |unix |date |sample )?time"
+_TIME = rf"({_STAMP})( (utc|gmt|local|stamp|step|index|start|end|m?s|sec|seconds|min|h|hours|days))?"
+_TIME += r"|zeit|fecha|yyyymm(dd(hh(mm)?)?)?|m?jd|epoch|decimal year|t m?s"
 # Shorter names such as "min", "mm" and "DD" are as often data, and count only after the part that precedes them.
-_CALENDAR = re.compile(r"year|month|week|day|hour|minute|second|quarter|yr|yyyy|jahr|doy|day of year|weekday")
+_CALENDAR = r"year|month|week|day|hour|minute|second|quarter|yr|yyyy|jahr|doy|day of year|weekday"
 # These count hours of sunshine or days of frost as often as they tell the time, so their values must decide.
-_AMOUNT = re.compile(r"(year|month|week|day|hour|minute|second|quarter)s")
-_COUNTER = re.compile(r"t|k|n|i|step|cycle|index|idx|sample|frame|iteration|period|elapsed|unnamed \d+")
+_AMOUNT = r"(year|month|week|day|hour|minute|second|quarter)s"
+_COUNTER = r"t|k|n|i|step|cycle|index|idx|sample|frame|iteration|period|elapsed|unnamed \d+"
 
 
 class Style(NamedTuple):
@@ -40,17 +37,12 @@ class Style(NamedTuple):
 
     order: str = "ymd"
     century: int = 1940  # the first of the hundred years that two digits can mean
-    thousands: bool = False  # whether 1,250 is a whole number
+    thousands: bool = True  # whether 1,250 is a whole number
 
 
-def plain_name(name: str) -> str:
-    """Reduce a column's name to lower-case words, without a unit in brackets."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", name[:200]).lower()))
-
-
-def is_time_name(name: str) -> bool:
-    """Tell whether a name says that its column is time."""
-    return bool(_TIME.fullmatch(plain := plain_name(name)) or _CALENDAR.fullmatch(plain))
+def is_named(name: str, pattern: str = f"{_TIME}|{_CALENDAR}") -> bool:
+    """Tell whether a name's lower-case words, without a unit in brackets, match: by default, those for a time."""
+    return bool(re.fullmatch(pattern, " ".join(re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", name[:200]).lower()))))
 
 
 class TimeColumns:
@@ -59,227 +51,166 @@ class TimeColumns:
     def __init__(self, table: Table, option: str | None, taken: set[str], dated: bool) -> None:
         """Columns in `taken` are observations. Without `dated`, a number such as 202401 is no date."""
         self.parts: dict[str, str] = {}  # the column that plays each role
-        self.orders, self.warnings = list(ORDERS.values()), list[str]()
-        self._table, self._format = table, ""
-        if option is None:
+        self._table, self._taken, self._content = table, taken, cache(lambda name: cells.mostly(table.columns[name]))
+        styled = re.findall(rf"^([^%]*):(?:([^:%]*%.*)|({'|'.join(cells.ORDERS)}))$", option or "")
+        self._format, self._order = map(str, styled[0][1:] if styled else ["", ""])
+        if re.search(r"(%[a-zA-Z]).*\1", self._format):  # pandas names any other fault of a format itself
+            raise ValueError(f"--time has a date format that names a part twice: {self._format}.")
+        if (option := styled[0][0] if styled else option) is None:
             names = [name for name in table.columns if name not in taken]
             self._detect(names if len(names) < 200 else names[:100] + names[-100:])
         elif option.lower() != "none":
-            self._obey(option)
+            self._obey([option] if option in table.columns else option.split(","))
         self.columns = list(self.parts.values())
         self.name = self.columns[0] if len(self.columns) == 1 and self.columns[0] not in table.unnamed else "time"
-        self.example = str(table.columns[self.columns[0]][0]) if self.columns else ""
-        self._form = self._date_form(self.parts["number"]) if dated and "number" in self.parts else ""
+        self._form = self._date_form(self.parts["number"]) if dated and "number" in self.parts else []
 
-    def _obey(self, option: str) -> None:
-        table = self._table
-        if styled := re.fullmatch(rf"([^%]*):([^:%]*%.*|{'|'.join(ORDERS)})", option):
-            option, self.orders = styled[1], [ORDERS.get(styled[2], "ymd")]
-            self._format = "" if styled[2] in ORDERS else styled[2]
-        names = [table.find(name, "--time") for name in ([option] if option in table.columns else option.split(","))]
-        if not self._format and len(names) > 1:
-            self._detect(names)
-        if len(self.parts) != len(names):
-            first, *others = (_content(table.columns[name]) for name in names)
-            roles = ["year", "month", "day", "hour", "minute", "second"]
-            if self._format or first != "number" or not others:
-                roles = ["date" if self._format or first == "word" else first.replace("missing", "date")]
-                textual = self._format or set(others) != {"number"}
-                roles += [f"text {n}" for n in range(len(others))] if textual else ["hour", "minute", "second"]
-            if len(names) > len(roles):
-                raise ValueError(f"--time names {len(names)} columns, but a time has at most {len(roles)} parts.")
+    def _obey(self, names: list[str]) -> None:
+        names = [self._table.find(name, "--time")[0] for name in names]
+        self._detect(names if len(names) > 1 and not self._format else [])
+        if len(self.parts) != len(names):  # their names do not give their roles, so their order does
+            first, *others = ("date" if self._format else self._content(name) for name in names)
+            later = _FALLING[3:] if set(others) == {"number"} else [f"text {n}" for n in range(len(others))]
+            roles = _FALLING if first == "number" and others else [re.sub("word|missing", "date", first), *later]
+            check_limit(len(names), "columns in --time", len(roles), "Name only the parts of one time.")
             self.parts = dict(zip(roles, names, strict=False))
 
     def _detect(self, names: list[str]) -> None:
-        table = self._table
-        names = sorted(names, key=lambda name: (table.roles.get(name) != "labels", not is_time_name(name)))
-        content = {name: _content(table.columns[name]) for name in names}
+        table, parts = self._table, self.parts
+        names = sorted(names, key=lambda name: (table.roles.get(name) != "labels", not is_named(name)))
 
-        def first(wanted: str, pattern: str | re.Pattern[str] = ".*") -> str:
-            free = (name for name in names if content[name] == wanted and name not in self.parts.values())
-            return next((name for name in free if re.fullmatch(pattern, plain_name(name))), "")
+        def first(content: str, pattern: str = ".*") -> str:
+            named = (name for name in names if is_named(name, pattern) and name not in parts.values())
+            return next((name for name in named if self._content(name) in content), "")
 
         def follow(*roles: str) -> None:
             for role in roles:
-                name = first("number", _PARTS[role][0]) or first("word", _PARTS[role][0]) * (role == "month")
-                if name and (not self.parts or content[name] == "word" or self._completes(role, name)):
-                    self.parts[role] = name
-                    return follow(*_PARTS[role][2])
-            return None
+                name = first("number or word" if role == "month" else "number", _PARTS[role][0])
+                if name and (not parts or self._completes(role, name, not is_named(name, _AMOUNT))):
+                    parts[role] = name
+                    follow(*_PARTS[role][2])
+                    break
 
         dated, stamp = first("date"), first("number", _TIME)
-        if dated and (is_time_name(dated) or len(table) < 3 or len(set(table.columns[dated])) > 1 or not stamp):
-            self.parts["date"] = dated
+        # One date throughout is that of a download, unless a time of day goes with it.
+        if dated and (is_named(dated) or len(table) < 3 or len(set(table.columns[dated])) > 1 or first("duration")):
+            parts["date"] = dated
         elif stamp and self._date_form(stamp):
-            self.parts["number"] = stamp
+            parts["number"] = stamp
         else:
             follow("year")
-        day = next(iter(self.parts.values()), "")
-        if day and "hour" not in self.parts and not _has_time_of_day(table.columns[day]):
-            bare = first("number", "time|zeit|hhmm") or first("date", "time|zeit") or first("word", "time|zeit")
-            clock = first("duration") or bare * _lacks_colons(table.columns.get(bare, np.ones(0)))
-            if clock and (is_time_name(clock) or clock in table.unnamed or self._repeats()):
-                self.parts["duration"] = clock
-            elif "year" not in self.parts:
-                follow("hour")
-        if "date" in self.parts and (zone := first("word", "tz|tz cd|time ?zone")):
-            self.parts["text"] = zone
-        if list(self.parts) == ["date"] and not is_time_name(dated) and len(set(table.columns[dated])) == 1:
-            self.parts = {} if len(table) > 2 else self.parts  # such as the day of a download
-        if len(self.parts) > 1 or "date" in self.parts or (self.parts and not stamp):
+        days = "|".join(str(cell)[:19] for name in parts.values() for cell in table.columns[name][:50])
+        if parts and "hour" not in parts and not re.search(r"[1-9]\d?:\d\d|:\d?[1-9]", days):  # all are at midnight
+            clock = first("duration") or first("number, date or word", "time|zeit|hhmm")
+            if clock and cells.mostly(table.columns[clock], bare=True) == "duration":
+                parts |= {"duration": clock} if is_named(clock) or clock in table.unnamed or self._tied() else {}
+            follow(*["hour"] * parts.keys().isdisjoint(["year", "duration"]))
+        if "date" in parts and (zone := first("word", "tz|tz cd|time ?zone")):
+            parts["text"] = zone
+        if parts and not (stamp and list(parts) == ["year"]):
             return
-        self.parts = {}
+        steps = np.sign(np.diff(self._numbers(amount) if (amount := first("number", _AMOUNT)) else []))
+        in_order = min((steps > 0).sum(), (steps < 0).sum()) <= len(steps) / 10
+        # A column called "date" that cannot be read must stop the run: without it, gaps would go unseen.
         if name := stamp or first("duration") or first("word", _TIME):
-            # A column called "date" that cannot be read must stop the run: without it, gaps would go unseen.
-            self.parts[content[name].replace("word", "date")] = name
-        elif (name := first("number", _CALENDAR)) or ((name := first("number", _AMOUNT)) and self._in_order(name)):
-            follow(*(role for role in _SECONDS if re.fullmatch(_PARTS[role][0], plain_name(name))))
-            self.parts = self.parts if len(self.parts) > 1 else {"number": name}
-        else:
-            self._by_content([name for name in names if content[name] == "number"])
-            if self.parts and len(table.unnamed) == len(table.columns):
-                taken = ", ".join(self.parts.values())
-                self.warnings.append(f"There is no header, and {taken} looks like time. If not, pass --time none.")
+            self.parts = {self._content(name).replace("word", "date"): name}
+        elif name := first("number", _CALENDAR) or (amount if in_order else ""):
+            follow(*(role for role in _FALLING[2:] if is_named(name, _PARTS[role][0])))
+            self.parts = parts if len(parts) > 1 else {"number": name}
+        elif len((numeric := [name for name in names if self._content(name) == "number"]) + [*self._taken]) > 1:
+            self.parts = self._by_content(numeric)
 
-    def _numbers(self, name: str) -> np.ndarray:
-        values = read_columns([self._table.columns[name]], len(self._table))[0]
-        return values[np.abs(values) < 1e100]
+    def _numbers(self, name: str, whole: bool = True) -> np.ndarray:
+        """Return a column's numbers, as whole ones if they may all be."""
+        values, spellings = cells.read_columns([self._table.columns[name]], len(self._table))
+        whole = whole and not np.isin(spellings, [cells.POINT, cells.COMMA]).any()
+        return (cells.with_thousands(values, spellings) if whole else values)[np.abs(values) < 1e100]
 
-    def _repeats(self) -> bool:
+    def _tied(self) -> bool:
         """Tell whether the parts found so far leave many rows with the same time."""
-        stamps = set(zip(*(self._table.columns[name] for name in self.parts.values()), strict=True))
-        return len(stamps) < 0.8 * len(self._table)
+        columns = [self._table.columns[name] for name in self.parts.values()]
+        return len(set(zip(*columns, strict=True))) < 0.8 * len(self._table)
 
-    def _in_order(self, name: str) -> bool:
-        steps = np.diff(self._numbers(name))
-        return bool(max((steps >= 0).sum(), (steps <= 0).sum()) >= 0.9 * len(steps))
+    def _completes(self, role: str, name: str, named: bool) -> bool:
+        """Tell whether a column is the next part of the time, and not an observation."""
+        fits = ((values := self._numbers(name, whole=False)) >= 0) & (values <= _PARTS[role][1])
+        return fits.sum() >= 0.9 * len(values) and ((named and (values % 1 == 0).all()) or self._tied())
 
-    def _completes(self, role: str, name: str) -> bool:
-        """Tell whether a column that is named like the next part of the time is that, and not an observation."""
-        values = self._numbers(name)
-        named = not _AMOUNT.fullmatch(plain_name(name)) and (values % 1 == 0).all()
-        return ((values >= 0) & (values <= _PARTS[role][1])).sum() >= 0.9 * len(values) and (named or self._repeats())
-
-    def _by_content(self, names: list[str]) -> None:
+    def _by_content(self, names: list[str]) -> dict[str, str]:
         """Find time where no name says so: a year, month and day, a date in digits, or a rising number."""
         table = self._table
         leading = [n for n in list(table.columns)[:5] if n in names and (n in table.unnamed or len(table) > 9)]
-        ranges = {"year": (1500, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
-        for (role, (low, high)), name in zip(ranges.items(), leading[: len(names) - 1], strict=False):
-            if (self.parts and not self._repeats()) or not np.isin(self._numbers(name), range(low, high + 1)).all():
+        years = bool(leading) and (np.abs(self._numbers(leading[0]) - 1850) < 350).all()
+        for role, name in zip(_FALLING * bool(years), leading[: len(names) + len(self._taken) - 1], strict=False):
+            if (self._numbers(name) % 1).any() or (self.parts and not self._completes(role, name, named=False)):
                 break
             self.parts[role] = name
-        if len(self.parts) > 1 and not self._repeats():
-            return
-        self.parts = {}
-        for name in names if len(names) > 1 else []:
-            label, values = table.roles.get(name) == "labels", self._numbers(name)
-            steps = np.diff(values[::-1] if (np.diff(values) < 0).all() and not label else values)
-            # "T" is a temperature far more often than a time.
-            named = label or (name != "T" and _COUNTER.fullmatch(plain_name(name)))
-            # A few rows of data can rise evenly by chance, but hardly by exactly one.
-            even = len(steps) > 1 and np.isclose(steps, steps.min() if len(steps) > 8 else 1, rtol=0.02).mean() > 0.5
-            dated = name in table.unnamed or self._date_form(name) or ((values > 1500) & (values < 2200)).all()
-            if (steps > 0).all() and (named or (name in leading[:1] and even and dated)):
-                self.parts = {"number": name}
-                return
+        if len(self.parts) > 1 and not self._tied():
+            return self.parts
+        for name in names:
+            label, steps = table.roles.get(name) == "labels", np.diff(self._numbers(name))
+            if ((steps := -steps if (steps < 0).all() and not label else steps) > 0).all():
+                # A few rows of data can rise evenly by chance, but hardly by exactly one.
+                even = len(steps) > 1 and np.isclose(steps, steps.min() if len(steps) > 8 else 1, 0.02).mean() > 0.5
+                dated = (name in leading or len(table) > 12) and self._date_form(name)
+                opening = name in leading[:1] and (name in table.unnamed or years)
+                if label or (name != "T" and is_named(name, _COUNTER)) or (even and (dated or opening)):
+                    return {"number": name}  # "T" is a temperature far more often than a time
+        return {}
 
-    def _date_form(self, name: str) -> str:
-        """Return the format of numbers that are dates, "serial" for a spreadsheet's, or nothing for mere numbers."""
-        values, called_date = self._numbers(name), re.search("dat[eu]|yyyy|fecha", name.lower())
-        if not len(values):
-            return ""
-        step = np.median(np.abs(np.diff(values))) if len(values) > 1 else 1
+    def _date_form(self, name: str) -> list[str]:
+        """Return the parts of numbers that are dates, ["serial"] for a spreadsheet's, or nothing for mere numbers."""
+        values, called_date = self._numbers(name), bool(re.search("dat[eu]|yyyy|fecha", name.lower()))
         # Seconds are counted in tenths, but days in hours and minutes.
-        in_days = np.isclose(step * np.array([12, 24, 48, 96, 144, 288, 1440]), 1, rtol=0.01).any()
-        serial = called_date or (values.min() > 20000 and (in_days or ("stamp" in name.lower() and step <= 1)))
-        if serial and 3000 < values.min() <= values.max() < 80000:
-            return "serial"
+        step = np.median(np.abs(np.diff(values))) if len(values) > 1 else 1
+        in_days = np.isclose(step * np.array([12, 24, 48, 96, 144, 288, 1440]), 1, 0.01).any()
+        least = 3000 if called_date else 20000 if in_days or ("stamp" in name.lower() and step < 1) else np.inf
+        if len(values) and least < values.min() <= values.max() < 80000:
+            return ["serial"]
         # Under another name, ten digits are more likely seconds since 1970.
-        forms = ["%Y%m", "%Y%m%d", "%Y%m%d%H%M", "%Y%m%d%H%M%S"] + ["%Y%m%d%H", "%Y%j", "%y%m%d"] * bool(called_date)
-        return next((form for form in forms if np.isnat(dates.from_digits(values, form)).mean() < 0.1), "")
+        for form in [_FALLING[:n] for n in (2, 3, 5, 6)] + [_FALLING[:4], ["year", "day of year"]] * called_date:
+            parts = cells.digits_to_parts(values, form)
+            fits = (parts["year"] > 1500) | (called_date & (len(form) == 3) & (parts["year"] < 100))
+            fits &= np.all([parts[role] <= _PARTS[role][1] for role in form], 0) & ~np.isnat(cells.compose(parts))
+            if fits.sum() > 0.9 * len(values):
+                return form
+        return []
 
     def styles(self) -> list[Style]:
         """Return the ways in which these times might be read, the most usual first."""
-        if list(self.parts) == ["number"] and not self._form:
-            return [Style(), Style(thousands=True)]
-        styles = []
-        for order in self.orders if "date" in self.parts else ["ymd"]:
+        if len(self.parts) == 1 and {"number", "year"} & set(self.parts) and not self._form:
+            years = bool((np.abs(self._numbers(self.columns[0]) - 1850) < 350).all())
+            return [Style(thousands=years), Style(thousands=not years)]
+        styles, orders = [], [order for name, order in cells.ORDERS.items() if (self._order or name) == name]
+        for order in orders if "date" in self.parts else ["ymd"]:
             one, other = (self.read(self._table[:20], Style(order, century)) for century in (1900, 2000))
-            short = one[one < other].astype("M8[Y]").astype(int) + 1970 if one.dtype.kind == "M" else []
             # A record that crosses the usual limit of 1940 starts or ends in the year of its first row.
-            centuries = [1940, 1900, *(min(int(short[0]) + shift, 1940) for shift in (0, 1))] if len(short) else [1940]
-            styles += [Style(order, century) for century in dict.fromkeys(centuries)]
+            own = [1970 + int(year.view(int)) for year in one[one < other][:1].astype("M8[Y]")]
+            styles += [Style(order, min(c, 1940)) for c in [1940, *(c for year in own for c in (1900, year, year + 1))]]
         return styles
 
     def read(self, table: Table, style: Style, before: int = 0) -> np.ndarray:
         """Return each row's time, or NaN or NaT where it is unreadable. With no time, rows count on from `before`."""
-        if not self.parts:
-            return before + np.arange(len(table), dtype=float)
-        numeric = [role for role in self.parts if role in _PARTS or role == "number"]
-        values, spellings = read_columns([table.columns[self.parts[role]] for role in numeric], len(table))
-        if "number" in self.parts and (stored := table.columns[self.parts["number"]]).dtype == "f4":
-            values[numeric.index("number")] = dates.unrounded(stored)
-        values = with_thousands(values, np.isin(spellings, [MAYBE_POINT, MAYBE_COMMA]) & style.thousands)
-        parts = dict(zip(numeric, np.where(np.abs(values) < 1e100, values, np.nan), strict=True))
-        ones = np.ones(len(table))
-        if "date" in self.parts:
-            times = self._dates(table, style)
-        elif self._form == "serial":
-            times = np.datetime64("1899-12-30", "us") + microseconds(np.round(parts["number"] * 86400))
+        given = {role: table.columns[name] for role, name in self.parts.items()}
+        parts = {}
+        for role, column in ((role, given[role]) for role in given if role in _PARTS or role == "number"):
+            (values,), (spellings,) = cells.read_columns([cells.unrounded(column)], len(table))
+            if role == "month" and np.isnan(values).any():
+                values = np.fmax(values, [cells.MONTHS.get(str(cell).strip(" .").lower(), np.nan) for cell in column])
+            values = cells.with_thousands(values, spellings * (style.thousands and role in ("number", "year")))
+            parts[role] = np.where(np.abs(values) < 1e100, values, np.nan)
+        if "date" in given:
+            columns = [column for role, column in given.items() if role[:4] in ("date", "text")]
+            times = cells.to_dates(columns, self._format, style.order, style.century)
+        elif self._form == ["serial"]:
+            times = np.datetime64("1899-12-30", "us") + cells.microseconds(np.round(parts["number"] * 86400))
         elif self._form:
-            times = dates.from_digits(parts["number"], self._form, style.century)
-        elif len(parts) == len(self.parts) == 1:
-            return next(iter(parts.values()))
-        elif "week" in parts:
-            in_first_week = compose(parts["year"], ones, 4 * ones, style.century)
-            weekday = (in_first_week.astype("M8[D]").astype(float) + 3) % 7
-            times = in_first_week + microseconds(((parts["week"] - 1) * 7 - weekday) * 86400)
-        elif "year" in parts:
-            month = parts.get("month", parts.get("quarter", ones) * 3 - 2)
-            if "month" in parts and np.isnan(month).any():
-                month = np.fmax(month, [dates.month_number(str(cell)) for cell in table.columns[self.parts["month"]]])
-            times = compose(parts["year"], month, parts.pop("day", ones), style.century)
-            times = times + microseconds((parts.get("day of year", ones) - 1) * 86400)
+            times = cells.compose(cells.digits_to_parts(parts["number"], self._form), style.century)
+        elif len(parts) == len(given) < 2:
+            return next(iter(parts.values()), before + np.arange(len(table), dtype=float))
         else:
-            times = microseconds(0 * ones)
-        if "duration" in self.parts:
-            cells = table.columns[self.parts["duration"]]
-            times = times + (cells.astype("m8[us]") if cells.dtype.kind == "m" else dates.to_durations(cells))
-        return times + microseconds(sum((parts[role] * _SECONDS[role] for role in parts.keys() & _SECONDS), 0 * ones))
-
-    def _dates(self, table: Table, style: Style) -> np.ndarray:
-        texts = [table.columns[name] for role, name in self.parts.items() if role == "date" or role.startswith("text")]
-        if texts[0].dtype.kind == "M":
-            return texts[0].astype("M8[us]")
-        cells = np.array([" ".join(map(_text, row)) for row in zip(*texts, strict=True)], object)
-        try:
-            return dates.by_format(cells, self._format) if self._format else dates.to_dates(cells, *style[:2])
-        except (ValueError, re.error) as error:
-            raise ValueError(f"--time has a date format that cannot be used: {error}.") from None
-
-
-def _text(cell: object) -> str:
-    return f"{cell:.0f}" if isinstance(cell, float) else str(cell).strip()
-
-
-def _has_time_of_day(cells: np.ndarray) -> bool:
-    if cells.dtype.kind == "M":
-        return bool((cells.astype("M8[D]") < cells).any())
-    return any(match[0].strip("0:") for cell in cells[:50] if (match := TIME_OF_DAY.search(str(cell)[:100])))
-
-
-def _lacks_colons(cells: np.ndarray) -> bool:
-    """Tell whether a column holds times of day such as 0930 or 09.30.00."""
-    texts = filter(None, cells[:50] if cells.dtype.kind == "O" else [])
-    return {bool(dates.TIME_WITHOUT_COLONS.fullmatch(text)) and text.count(".") != 1 for text in texts} == {True}
-
-
-def _content(cells: np.ndarray) -> str:
-    """Say what a column mostly holds: "date", "duration", "number", "word" or "missing"."""
-    if cells.dtype.kind != "O":
-        return {"M": "date", "m": "duration"}.get(cells.dtype.kind, "number")
-    sample = cells[:: 1 + len(cells) // 20]
-    kinds = ["duration" if TIME_OF_DAY.fullmatch(cell.strip()) else kind(cell) for cell in sample]
-    found = max(("time", "duration", "number", "word"), key=kinds.count)
-    return found.replace("time", "date") if found in kinds else "missing"
+            times, parts = cells.compose(parts, style.century), {}
+        if (spans := given.get("duration")) is not None:
+            seconds = spans / np.timedelta64(1, "s") if spans.dtype.kind == "m" else [*map(cells.to_seconds, spans)]
+            times = times + cells.microseconds(np.asarray(seconds))
+        return times + cells.compose(parts)
