@@ -127,3 +127,24 @@ def test_a_failure_in_a_large_batch_names_its_cycle_and_run(own):
     y[11, 66, 1] = torch.inf
     with pytest.raises(oem.FilterError, match="cycle 12 failed in run 66: an observation is infinite"):
         oem.fit(oem.ConstantVelocity(2, batch_shape=own), y, method="online")
+
+
+def test_float32_is_computed_in_float64_wherever_the_chunks_end():
+    model = lorenz96(oem.FullCovariance(8))
+    y, options = model.simulate(90)[1].float(), {"method": "online", "outliers": True}
+    whole, stream = (
+        oem.fit(copy.deepcopy(model).float(), rows, **options) for rows in (y, (Rows(y=part) for part in y.split(7)))
+    )
+    assert (whole.engine, whole.Q.dtype) == ("numba", torch.float32) and torch.equal(whole.Q, stream.Q)
+    assert_close(whole.Q.double(), oem.fit(model, y.double(), **options).Q, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
+def test_what_called_dynamics_raise_comes_through_the_kernel(error):
+    def dynamics(x, row):
+        if row == 7:
+            raise error("from the dynamics")
+        return x.tanh()
+
+    with pytest.raises(error, match="from the dynamics"):
+        oem.fit(own(dynamics, ()), normal(60, 3), inputs={"row": torch.arange(60) - 40}, engine="numba")
