@@ -72,7 +72,9 @@ def test_other_code_pages_are_named(saved, name, encoding):
     assert read(path, encoding=encoding).columns == [name, "b"]
 
 
-@pytest.mark.parametrize("spelling", ["NA", "n/a", "NaN", "null", "None", "-", "--", ".", "?", "****", "#N/A", "MM"])
+@pytest.mark.parametrize(
+    "spelling", ["NA", "n/a", "NaN", "null", "None", "-", "--", ".", "?", "****", "#N/A", "#DIV/0!", "MM"]
+)
 def test_spellings_of_a_missing_value(saved, spelling):
     record = read(saved(f"a,b\n{spelling},1\n2,{spelling}\n3,4\n"))
     assert_array_equal(record.values, [[nan, 1], [2, nan], [3, 4]])

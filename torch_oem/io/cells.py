@@ -10,7 +10,7 @@ import pandas as pd
 # How a cell is spelled. 12,5 proves its decimal mark, while the comma of 1,250 may as well separate thousands.
 PLAIN, POINT, COMMA, MAYBE_POINT, MAYBE_COMMA, MISSING, WORD, WITH_DIGITS = SPELLINGS = range(8)
 
-_MISSING = re.compile(r"[\W_]*|n[./]?[ad]\.?|<na>|-?na[nt]|null|none|nil|missing|(?-i:MM)|\\n|#n/a|#[a-z/0]+[!?]", re.I)
+_MISSING = re.compile(r"[\W_]*|n[./]?[ad]\.?|<na>|-?na[nt]|null|none|nil|missing|(?-i:MM)|\\n|#n/a|#[\w/]+[!?]", re.I)
 _TYPOGRAPHY = str.maketrans("−–－＋．，’\u00a0\u2009\u202fDd ", "---+.,''''ee'")
 _NEGATIVE = re.compile(r"^\(([\d.,']+)\)$|^([\d.,']+)-$")  # as accountants write it
 _DOUBTFUL = re.compile(r"[+-]?(?!0+\D)\d{1,3}[.,]\d{3}")
