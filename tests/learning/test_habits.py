@@ -116,6 +116,14 @@ def test_a_run_that_is_stopped_between_epochs_resumes_to_the_bit(kind, tmp_path)
     assert_close((resumed.parameters, resumed.Q), (whole.parameters, whole.Q), rtol=0, atol=0)
 
 
+def test_rows_that_a_stream_adds_after_its_epochs_are_trained_on(tmp_path, monkeypatch):
+    monkeypatch.setattr("torch_oem.fitting.scales.ENOUGH_VALUES", 10)
+    monkeypatch.setattr("torch_oem.learning.epochs.SCORING_CYCLES", (60, 60))
+    y, options = records(50, 1)[:, 0], {"estimate": "Q", "optimizer": "auto", "out": tmp_path, "resume": True}
+    first, later = (oem.fit(model_of(layer(2, 2)), iter(y[:rows]), **options) for rows in (40, 50))
+    assert (first.training["cycles"], later.training["cycles"], len(later.states)) == (80, 130, 50)
+
+
 def test_the_scale_of_student_t_noise():
     states = oem.StateSpaceModel([[0.9]], 0.05, 1.0).simulate(40, batch_shape=(24,))[0]
     with torch.random.fork_rng():

@@ -90,7 +90,7 @@ class Estimation:
             self.held.append(chunk)
             if self.guess_is_final and self.cycles > self.procedure.rows_needed:
                 self.held = []
-            yield Event("online", self.cycles, chunk, trace, scalars=self.procedure.scalars())
+            yield Event("online", self.cycles, chunk, trace, scalars=self.procedure.scalars() if trace else None)
 
     def close_opening(self) -> Iterator[Event]:
         """At the end of a short record, make sure that the first guesses drew on all of it."""

@@ -58,6 +58,7 @@ class Course:
     """The epochs so far."""
 
     epochs: int = 0
+    rows: int = 0  # of the record, in the last epoch
     best: dict[str, Tensor] = field(default_factory=dict)  # the parameters with the highest held-out score
     best_score: float = -math.inf
     best_epoch: int = 0
@@ -101,6 +102,7 @@ class Epochs(Procedure):
         trainer, course, estimator = self.trainer, self.course, self.trainer.estimator
         if self.runs_online and not course.epochs:
             self.loop.flush()
+            course.rows = self.loop.position.done
             self._end_epoch()
         self.cycles, self.needs_last_pass = trainer.progress.cycles, rows is not None
         records = None
@@ -108,10 +110,12 @@ class Epochs(Procedure):
             records = batches.regrouped(
                 estimator.model, rows, self.size, may_cut=not (trainer.uses_scoring and trainer.is_few)
             )
-        while rows is not None and self._wants_another_epoch():
+        while rows is not None and (self._wants_another_epoch() or len(rows) > course.rows):
+            # From here on the estimator is in other trajectories, so rows that a resumed run adds wait for an epoch.
+            self.runs_online, course.rows = False, len(rows)
             total, count = 0.0, 0
             for batch in self._batches(rows, records, course.epochs):
-                for event in self._through("train", batch, trainer.window, trainer.learn):
+                for event in self._through("train", batch):
                     assert event.trace is not None
                     total += float(event.trace.log_likelihood.sum())
                     count += int(event.trace.innovation.isfinite().sum())
@@ -218,10 +222,11 @@ class Epochs(Procedure):
             estimator._start(batch)
             yield batch
 
-    def _through(self, stage: str, rows: Rows, window: int, take: Callable[[Rows], Trace]) -> Iterator[Event]:
+    def _through(self, stage: str, rows: Rows) -> Iterator[Event]:
         for first in range(0, len(rows), CYCLES_PER_EVENT):
             chunk = rows[first : first + CYCLES_PER_EVENT]
-            trace = Trace.join([take(chunk[k : k + window]) for k in range(0, len(chunk), window)])
+            window = self.trainer.window if stage == "train" else CYCLES_PER_EVENT
+            trace = Trace.join([self.trainer.learn(chunk[k : k + window]) for k in range(0, len(chunk), window)])
             self.cycles += len(chunk)
             self._add_to_history()
             yield Event(stage, self.cycles, chunk, trace)
@@ -277,7 +282,7 @@ class Epochs(Procedure):
         trainer.hold_still()
         while self.cycles < end:
             for batch in self._batches(rows, records, epoch):
-                yield from self._through("replay", batch[: end - self.cycles], CYCLES_PER_EVENT, trainer.learn)
+                yield from self._through("replay", batch[: end - self.cycles])
                 if self.cycles >= end:
                     break
             epoch += 1
