@@ -1,6 +1,6 @@
 """One call of `fit` with its defaults against a tuned AD-EnKF, which gets the same time.
 
-python experiments/training/race.py [TASK...] [--seeds 3] [--device cuda]
+python experiments/training/race.py [TASK...] [--seeds 1 2 3] [--device cuda]
 """
 
 import argparse
@@ -38,11 +38,11 @@ def race(name, seed, device="cpu"):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", default=list(TASKS), help=", ".join(TASKS))
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    for seed in range(1, 1 + arguments.seeds):
+    for seed in arguments.seeds:
         for name in arguments.tasks:
             seconds, ours, theirs = race(name, seed, arguments.device)
             print(f"{name}, seed {seed}: {seconds:.0f} s, fit {ours:.4f}, AD-EnKF {theirs:.4f}", flush=True)

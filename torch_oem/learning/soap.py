@@ -8,7 +8,7 @@ from torch import Tensor
 
 LARGEST_ROTATED = 512  # a longer side of a weight matrix keeps Adam's own axes
 STEPS_PER_BASIS = 20
-BETAS = (0.9, 0.99)
+BETAS = (0.6, 0.99)  # more momentum makes the iterates ring, and the filter takes that for model error
 
 
 class Soap(torch.optim.Optimizer):

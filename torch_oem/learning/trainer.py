@@ -148,7 +148,8 @@ class Trainer:
     def _choose_optimizer(self, may_score: bool) -> None:
         estimator, surrogate = self.estimator, self.estimator._surrogate
         may_score = may_score and estimator._loss == "e-step" and (self.is_few or self.weights <= MOST_SCORED)
-        if may_score and estimator._step.filter.linearizes and not surrogate.trained("Q", "R"):
+        shapes_noise = any(own is item for own in surrogate.trained("Q", "R") for item in self.parameters)
+        if may_score and estimator._step.filter.linearizes and not shapes_noise:
             self.optimizer = FisherScoring(self.parameters)
             return
         self.rates = [_first_rate(item) for item in self.parameters]
