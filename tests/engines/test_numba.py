@@ -117,7 +117,7 @@ def test_threads_change_no_bit(case, monkeypatch):
     alone = outcome(case, [90])
     monkeypatch.setattr("torch.get_num_threads", lambda: 3)
     monkeypatch.setattr("torch_oem.kernels.THREAD_COST", 1)
-    monkeypatch.setattr("torch_oem.engines.numba.SMALLEST_SHARED_FORECAST", 1)
+    monkeypatch.setattr("torch_oem.engines.arrays.SMALLEST_SHARED_FORECAST", 1)
     assert_close(outcome(case, [90]), alone, atol=0, rtol=0, equal_nan=True)
 
 

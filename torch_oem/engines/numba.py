@@ -1,38 +1,20 @@
-"""The step in a compiled CPU kernel: the carry to arrays of doubles, and back."""
+"""The step in a compiled CPU kernel."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torch_oem import _tuning, kernels
-from torch_oem._status import raise_on_failure
-from torch_oem.data.series import Rows, Trace, for_runs
-from torch_oem.data.state import State
-from torch_oem.data.tree import cast
+from torch_oem import kernels
+from torch_oem.data.series import Rows, Trace
 from torch_oem.e_steps.lag import Position, window_length
 from torch_oem.e_steps.smoothing import smooth
-from torch_oem.e_steps.window import Lagged, held, latest
-from torch_oem.engines.base import Engine, common_refusal, numbers
-from torch_oem.engines.called import CalledDynamics
+from torch_oem.e_steps.window import Lagged
+from torch_oem.engines.arrays import KernelCall, alike_for
+from torch_oem.engines.base import Engine, common_refusal
 from torch_oem.filters import KalmanFilter, SquareRootFilter
-from torch_oem.filters.square_root import lay_out
-from torch_oem.optim.m_step import Estimates
 from torch_oem.step import Carry, OnlineStep, Schedule
 
-if TYPE_CHECKING:
-    from torch_oem.kernels.cycle import Chunk, Window
-    from torch_oem.kernels.filtering import LinearParts
-    from torch_oem.kernels.m_step import Noise
-
-# Wide matrices are a kernel of their own to compile, which a few runs would not repay. Large ones outgrow the cache.
-FEWEST_WIDE_RUNS, LARGEST_WIDE = 64, 12
-SMALLEST_SHARED_FORECAST = 1e6  # operations for each thread
-NO_PATTERN = np.zeros((1, 1), np.int64), np.zeros((1, 1)), np.zeros((1, 1))  # of a covariance that is fixed
 LONGEST_CALLED_CHUNK = 500  # where users' functions, of unknown cost, are called for each row
 
 
@@ -82,266 +64,11 @@ class NumbaEngine(Engine):
         ):
             length = min(length, LONGEST_CALLED_CHUNK)
         # Each cycle must round in the same way wherever the chunks end, so one ends where the runs part.
-        return _alike_for(self.step, carry, rows[:length]) or length
+        return alike_for(self.step, carry, rows[:length]) or length
 
     def advance(self, carry: Carry, rows: Rows, schedule: Schedule) -> tuple[Carry, Trace]:
-        return _Call(self.step, carry, rows, schedule).run()
+        return KernelCall(self.step, carry, rows, schedule).run()
 
     def flush(self, carry: Carry, position: Position) -> Carry:
         schedule = self.step.schedule(position, 1)._replace(releases=np.array([position.pending]))
         return self.advance(carry, Rows(y=torch.empty(0, self.step.model.R.size)), schedule)[0]
-
-
-def _alike_for(step: OnlineStep, carry: Carry, rows: Rows) -> int | None:
-    """Return for how many rows the runs keep the one covariance that they hold, or None if they hold several."""
-    model, state = step.model, carry.filter
-    if state["mean"].ndim == 1 or state["covariance"].ndim > 2:
-        return None
-    if model.Q.batch_shape or model.R.batch_shape or step.filter.outliers or _differ_by_run(step, rows):
-        return None
-    if not rows.y.sum().isnan():
-        return len(rows)
-    gaps = rows.y.isnan().unsqueeze(1).flatten(1, -2)
-    return int((gaps == gaps[:, :1]).flatten(1).all(1).cumprod(0).sum())
-
-
-def _differ_by_run(step: OnlineStep, rows: Rows) -> bool:
-    """Tell whether the runs may have linear parts of their own."""
-    return (rows.dt is not None and rows.dt.ndim > 1) or step.model._may_differ_by_run
-
-
-class _Call:
-    """One call of the kernel."""
-
-    def __init__(self, step: OnlineStep, carry: Carry, rows: Rows, schedule: Schedule) -> None:
-        self.step, self.model, self.schedule = step, step.model._without_bias(), schedule
-        self.rows = rows if rows.dt is None or rows.dt.ndim > 1 or (rows.dt != 1).any() else replace(rows, dt=None)
-        self.layout = kernels.Layout(carry.filter["mean"].shape[:-1], _alike_for(step, carry, rows) == len(rows))
-        estimates = step.m_step.with_matrices(carry.estimates) if step.m_step and carry.estimates else None
-        self.carry = carry._replace(estimates=estimates)
-        # Runs form groups that share their estimates: all runs, or those of the covariances' batch shape.
-        self.groups = next(iter(step.m_step.covariances.values())).batch_shape if step.m_step else self.layout.runs
-
-    def run(self) -> tuple[Carry, Trace]:
-        step, layout, position, like = self.step, self.layout, self.schedule.position, self.model.prior_mean
-        pending = position.pending + len(self.rows) - int(self.schedule.releases.sum())
-        needed = held(position._replace(done=position.done + len(self.rows), pending=pending)) * bool(step.e_step)
-        chunk, window = self._chunk(), self._window(len(self.rows) if step.keeps_steps else min(len(self.rows), needed))
-        fields = self._fields(chunk, window)
-        steps, own_window = window.kept.linearization(layout), self.carry.window
-        if isinstance(step.pure_e_step, Lagged) and len(self.rows):
-            own_window = step.pure_e_step.extended(own_window, position, steps, needed)
-        fields["steps"] = steps if step.keeps_steps else None
-        fields = fields if like.dtype == torch.float64 else cast(fields, like.device, like.dtype)
-        trace = Trace(cycle=torch.arange(len(self.rows)) + numbers(self.rows, self.schedule).start, **fields)
-        return Carry(self._state(chunk), own_window, self._estimates(chunk)), trace
-
-    def _fields(self, chunk: "Chunk", window: "Window") -> dict[str, Any]:
-        """Run the kernel, and return what it found at each cycle."""
-        from torch_oem.kernels.filtering import Out
-
-        layout, (cycles, units, k, p), n = self.layout, chunk.y.shape, self.model.size
-        out = Out(*(np.empty((cycles, units, *shape)) for shape in Out.shapes(n, p, k, bool(chunk.outliers))))
-        called = self._share_out(chunk, window, out)
-        status = layout.tensor(out.status)
-        raise_on_failure(status[: called.done] if called else status, self.schedule.position.done + 1)
-        if called and called.error:
-            raise called.error
-        Q, R = chunk.noises
-        series = {name: getattr(out, name) for name in ("mean", "variance", "innovation", "innovation_variance")}
-        series |= {"Q_variances": Q.variances, "R_variances": R.variances}
-        fields = {
-            name: layout.tensor(part, part.shape[-1]).expand(cycles, *layout.runs, -1) for name, part in series.items()
-        }
-        gamma = self.schedule.gamma[:cycles]
-        if chunk.updates.track:
-            gamma = _tuning.tracking_step_size((Q if Q.is_estimated else R).clocks[..., 0, 0]).mean(1)
-        return fields | {
-            "log_likelihood": layout.tensor(out.log_likelihood),
-            "step_size": torch.from_numpy(gamma),
-            "discounted": layout.tensor(out.discounted, p) > 0 if chunk.outliers else None,
-        }
-
-    def _share_out(self, chunk: "Chunk", window: "Window", out: Any) -> CalledDynamics | None:
-        """Run the kernel, with the groups shared out among threads. Return the dynamics if torch ran them."""
-        from torch_oem.kernels import cycle, dense, lanes, team
-        from torch_oem.kernels.forecast import Forecaster
-
-        (cycles, count, k, p), (_, m, n) = chunk.y.shape, chunk.frames.shape
-        is_wide = not m and count >= FEWEST_WIDE_RUNS and max(n, p) <= LARGEST_WIDE
-        empty, units = (lanes.wide, math.ceil(count / kernels.LANES)) if is_wide else (kernels.aligned, count)
-        groups = units if self.groups else 1
-        takes_inputs = self.model._inputs_reach("dynamics", self.rows.inputs)
-        is_flush = len(self.schedule.releases) > cycles
-        compiled = Forecaster() if not m or is_flush else None if takes_inputs else self.model.forecaster()
-        if compiled is None or (m and self.rows.dt is not None):
-            # Torch moves the members of all runs at once, so these take each cycle together.
-            memory = cycle.Memory.of(empty, chunk, window, units, groups)
-            called = CalledDynamics(self.model, self.rows, memory.members, self.layout.runs, compiled)
-            cycle.advance(0, 1, chunk, called.forecaster, window, out, memory, dense.Work.of(empty, n, p, k, m))
-            return called
-
-        forecast = compiled.operations(m * n)
-        # A cycle has about forty matrix products, and those below 6 × 6 are no quicker.
-        operations = cycles * count * (80 * max(n, p, 6) ** 3 + 2 * forecast)
-        # Threads that find no group of their own assist with the forecast.
-        assistants = kernels.threads(count * forecast / SMALLEST_SHARED_FORECAST, operations) - 1 if groups == 1 else 0
-
-        def work(start: int, stop: int) -> None:
-            memory = cycle.Memory.of(empty, chunk, window, units // groups, 1)
-            forecaster, scratch = None if is_wide else compiled, dense.Work.of(empty, n, p, k, m)
-            with team.assisted(assistants, forecaster, memory.members, scratch.board):
-                cycle.advance(start, stop, chunk, forecaster, window, out, memory, scratch)
-
-        kernels.share(work, groups, operations)
-        return None
-
-    def _chunk(self) -> "Chunk":
-        from torch_oem.kernels.cycle import Chunk
-        from torch_oem.kernels.m_step import Updates
-
-        step, layout, state, estimates = self.step, self.layout, self.carry.filter, self.carry.estimates
-        runs, n, p = layout.runs, self.model.size, self.model.R.size
-        frames = np.empty((2, 0, n))
-        if step.filter.members:
-            frame = state["memory"]["frame"][(0,) * len(runs)].double().numpy()
-            frames = np.ascontiguousarray([frame, -frame])
-        bias = step.model.bias if estimates is None or estimates.bias is None else estimates.bias
-        surprises = state["memory"].get("surprises")
-        shares = [1.0] if self.groups else [*[1 / layout.units] * layout.units, 0.0]
-        updates = Updates(
-            self.schedule.releases * bool(estimates),
-            self.schedule.gamma,
-            int(estimates.updates) if estimates else 0,
-            float(1 if self.groups else runs.numel()),
-            bool(step.m_step and step.m_step.track),
-            estimates is not None and estimates.bias is not None,
-        )
-        return Chunk(
-            layout.series(self.rows.across(runs), layout.rows, p),
-            self._linear_parts(),
-            layout.series(state["mean"][None], layout.rows, n).copy(),
-            layout.series(state["covariance"].expand(1, *runs, n, n), n, n).copy(),
-            np.zeros((1, 1, 1, p)) if surprises is None else layout.series(surprises[None], 1, p).copy(),
-            np.zeros((1, 1, 1, n)) if bias is None else self._by_group(bias.unsqueeze(-2)),
-            (self._noise("Q"), self._noise("R")),
-            updates,
-            np.reshape(shares, (1, -1, 1, 1)),
-            frames,
-            float(step.filter.outliers or 0),
-            bias is not None,
-            *self._restarts(),
-        )
-
-    def _restarts(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        """Return the number of the prior that each cycle ends with, or -1, and those priors."""
-        record, n = self.rows.record, self.model.size
-        if record is None:
-            return np.empty((0, 1), np.int64), (np.empty((0, 1, n)), np.empty((0, n, n)))
-        starts = record < 0
-        priors = self.step.priors(self.schedule.position.seed)(~record[starts])
-        numbers = torch.where(starts, starts.flatten().cumsum(0).view_as(starts) - 1, -1)
-        return kernels.array(numbers), (
-            kernels.array(priors["mean"][:, None].double()),
-            kernels.array(priors["covariance"].double()),
-        )
-
-    def _linear_parts(self) -> "LinearParts":
-        """Return the linear parts, each only once if it is the same for all cycles or all runs."""
-        from torch_oem.kernels.filtering import LinearParts
-
-        model, rows, n = self.model, self.rows, self.model.size
-        if not len(rows):
-            return LinearParts(*(np.zeros((1, 1, *shape)) for shape in LinearParts.shapes(n, model.R.size)))
-        layout = kernels.Layout(self.layout.runs if _differ_by_run(self.step, rows) else torch.Size())
-        dt = None if rows.dt is None else for_runs(rows.dt, layout.runs)
-
-        def coefficients(function: Callable[..., Tensor], is_by_row: bool) -> tuple[Tensor, Tensor]:
-            def by_row(x: Tensor) -> Tensor:
-                return torch.stack([function(x, length, **inputs) for _, length, inputs in rows.each()])
-
-            F, offset = model._coefficients(by_row if is_by_row else lambda x: function(x, None)[None], layout.runs)
-            return F, offset
-
-        H, observation_offset = coefficients(
-            lambda x, _, **inputs: model.observe(x, **inputs), model._inputs_reach("observation", rows.inputs)
-        )
-        if self.step.filter.members:
-            F, offset = H.new_zeros(1, *layout.runs, n, n), H.new_zeros(1, *layout.runs, n)
-        elif dt is None or model._may_differ_by_run:
-            F, offset = coefficients(model.propagate, dt is not None or model._inputs_reach("dynamics", rows.inputs))
-        else:
-            F, offset = model._coefficients(lambda x: model.propagate(x, dt), dt.shape)
-        lengths = H.new_ones(1, *layout.runs) if dt is None else dt
-        parts = H, H.mT, observation_offset, F, offset, model.noise_scale(lengths), lengths
-        shapes = LinearParts.shapes(n, model.R.size)
-        return LinearParts(*(layout.series(part, *shape) for part, shape in zip(parts, shapes, strict=True)))
-
-    def _noise(self, name: str) -> "Noise":
-        from torch_oem.kernels.m_step import Noise
-
-        covariance, estimates = getattr(self.model, name), self.carry.estimates
-        moving = estimates.noise.get(name, {}) if estimates else {}
-        matrix = moving["matrix"] if moving else covariance.matrix
-        own, n, cycles = self._by_group(matrix), covariance.size, len(self.rows)
-        tracker, one = np.zeros((*own.shape[:2], 1, 1 + len(_tuning.ALARMS))), np.zeros((1, own.shape[1], 1, n))
-        if not moving:
-            return Noise((own, own, tracker, one), NO_PATTERN, False, one.copy(), np.empty((0, 1, 1, 1)))
-        if "clock" in moving:
-            tracker = self._by_group(torch.cat([moving["clock"], moving["alarms"]], -1).unsqueeze(-2))
-        average, floor = moving["correlation" if "clock" in moving else "average"], moving["floor"].unsqueeze(-2)
-        labels, shape, weight = covariance.pattern()
-        return Noise(
-            (own, self._by_group(average), tracker, self._by_group(floor)),
-            (kernels.array(labels), kernels.array(shape.double()), kernels.array(weight.double())),
-            True,
-            np.empty((cycles, own.shape[1], 1, n)),
-            np.empty((cycles * ("clock" in moving), own.shape[1], 1, 1)),
-        )
-
-    def _by_group(self, matrices: Tensor) -> np.ndarray:
-        """Return a series of one cycle, with a matrix for each run, or one for all."""
-        matrices = matrices.expand(*self.layout.runs, -1, -1) if matrices.ndim > 2 else matrices
-        return kernels.array(matrices.double(), 1, -1, *matrices.shape[-2:])
-
-    def _window(self, kept: int) -> "Window":
-        from torch_oem.kernels.backward import Steps
-        from torch_oem.kernels.cycle import Window
-
-        layout, position, estimates = self.layout, self.schedule.position, self.carry.estimates
-        shapes = Steps.shapes(self.model.size, self.model.R.size, layout.rows)
-        pending, room = (Steps(*(np.empty((cycles, layout.units, *shape)) for shape in shapes)) for cycles in (0, kept))
-        if estimates and position.pending:
-            pending = Steps.of(latest(self.carry.window, position.pending), layout)
-        return Window(pending, room, max(window_length(position.lag), position.pending + 1) if estimates else 1)
-
-    def _state(self, chunk: "Chunk") -> dict[str, Any]:
-        layout, n, before = self.layout, self.model.size, self.carry.filter
-        if not len(self.rows):
-            return before
-        mean, covariance = layout.tensor(chunk.mean, n)[0], layout.tensor(chunk.covariance, n, n)[0]
-        memory = {"surprises": layout.tensor(chunk.surprises, self.model.R.size)[0]} if chunk.outliers else {}
-        members = None
-        if self.step.filter.members:
-            memory["frame"] = torch.from_numpy(chunk.frames[len(self.rows) % 2]).expand(*layout.runs, -1, -1)
-            members = lay_out(State(mean=mean, covariance=covariance, memory=memory))
-        covariance = covariance[(0,) * len(layout.runs)] if layout.alike else covariance
-        return before | {"mean": mean, "covariance": covariance, "members": members, "memory": memory}
-
-    def _estimates(self, chunk: "Chunk") -> Estimates | None:
-        before, count = self.carry.estimates, int(chunk.updates.releases.sum())
-        if not (before and count):
-            return before
-
-        def tensor(series: np.ndarray) -> Tensor:
-            return torch.from_numpy(series).reshape(*self.groups, *series.shape[2:])
-
-        noise = {}
-        for name, moving in before.noise.items():
-            matrix, average, tracker = map(tensor, chunk.noises["QR".index(name)].stored[:3])
-            raw = getattr(self.model, name)._encode(matrix.to(self.model.prior_mean))
-            tracked = {"correlation": average, "clock": tracker[..., 0, :1], "alarms": tracker[..., 0, 1:]}
-            noise[name] = (
-                moving | {"raw": raw, "matrix": matrix} | (tracked if "clock" in moving else {"average": average})
-            )
-        return Estimates(noise, before.updates + count, None if before.bias is None else tensor(chunk.bias)[..., 0, :])
