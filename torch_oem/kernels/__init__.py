@@ -46,7 +46,7 @@ def aligned(*shape: int) -> np.ndarray:
     size = math.prod(shape)
     boundary = 8 if size < HUGE_PAGE // 2 else HUGE_PAGE
     buffer = np.empty(size + 2 * boundary)
-    start = -(ctypes.addressof(ctypes.c_char.from_buffer(buffer)) // 8) % boundary
+    start = -(ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) // 8) % boundary
     return buffer[start : start + size].reshape(shape)
 
 

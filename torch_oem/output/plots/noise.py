@@ -114,14 +114,15 @@ class NoiseRow:
             legend(axes)
 
     def _curve(self, axes: Axes, x: np.ndarray, path: np.ndarray, error: float, colour: str, alpha: float) -> None:
-        """Draw the moving estimate. Its band has the answer's error, widened for the rows not yet seen."""
+        """Draw the moving estimate. The band is the answer's interval, widened for the rows not yet seen."""
         axes.plot(x, path, color=colour, linewidth=1.2 if self.is_mixed else 1.5, label="moving")
         if self.estimate.procedure in ("refined", "batch") and np.isfinite(error) and not self.is_mixed:
             # The error is that of the maximum, which the path only leads towards.
             low, high = map(float, variance_interval(self.variances.mean(), error))
             axes.axhspan(low, high, color=colour, alpha=alpha, linewidth=0, label="final 95%")
         elif self.estimate.procedure in ("online", "replayed") and np.isfinite(error):
-            lower, upper = variance_interval(path, error * np.sqrt(np.maximum(self.estimate.summary.cycles / x, 1)))
+            answer = 1.0 if self.is_mixed else self.variances.mean()
+            lower, upper = variance_interval(answer, error * np.sqrt(np.maximum(self.estimate.summary.cycles / x, 1)))
             axes.fill_between(x, np.maximum(lower, 1e-300), upper, color=colour, alpha=alpha, linewidth=0, label="95%")
 
     def _unit(self, i: int, longest: int = 14) -> str:
