@@ -1,6 +1,7 @@
 """The step in a compiled CPU kernel."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -59,12 +60,14 @@ class NumbaEngine(Engine):
     def length(self, carry: Carry, rows: Rows, position: Position) -> int:
         # The window is copied in and out, which must stay a small part of the work.
         length = max(self._affordable(carry), 16 * window_length(position.lag) * bool(self.step.e_step))
-        if len(rows) > LONGEST_CALLED_CHUNK and (
-            rows.inputs or (self.step.filter.members and not self.step.model._without_bias().forecaster())
-        ):
+        if len(rows) > LONGEST_CALLED_CHUNK and (rows.inputs or self._calls_dynamics):
             length = min(length, LONGEST_CALLED_CHUNK)
         # Each cycle must round in the same way wherever the chunks end, so one ends where the runs part.
         return alike_for(self.step, carry, rows[:length]) or length
+
+    @cached_property
+    def _calls_dynamics(self) -> bool:
+        return bool(self.step.filter.members) and self.step.model._without_bias().forecaster() is None
 
     def advance(self, carry: Carry, rows: Rows, schedule: Schedule) -> tuple[Carry, Trace]:
         return KernelCall(self.step, carry, rows, schedule).run()

@@ -24,6 +24,7 @@ class Chunk(NamedTuple):
 
     y: ndarray
     model: LinearParts
+    model_varies: bool  # between cycles or runs
     mean: ndarray  # before the chunk, and then after it
     covariance: ndarray
     surprises: ndarray  # the count of outliers on end in each column
@@ -102,7 +103,7 @@ def _cycle(
 ) -> None:
     unit, m = slot[1], chunk.frames.shape[1]
     mean, P, F = own.mean[unit], own.covariance[unit], own.ring.tangent[slot]
-    for field in range(len(own.model)):
+    for field in range(len(own.model) if t == 0 or chunk.model_varies else 0):
         if t == 0 or chunk.model[field].size > own.model[field].size:
             read(own.model[field], chunk.model[field], t, run)
     if forecaster is not None and m:
@@ -164,7 +165,7 @@ def _release(
 def _update(chunk: Chunk, own: Memory, group: int, run: int, t: int, oldest: int, count: int) -> None:
     """Move a group's estimates by the cycles that it has released, and note them in the trace."""
     updates, unit = chunk.updates, group * len(own.mean) // len(own.bias)
-    for which in range(2):
+    for which in range(2 if t == 0 or chunk.noises[1].is_estimated else 1):
         noise, moving = chunk.noises[which], own.moving[which]
         bias = own.bias[group, : int(which == 0 and updates.moves_bias)]
         for j in range(count if noise.is_estimated else 0):

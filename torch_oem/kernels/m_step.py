@@ -117,7 +117,8 @@ def update(
         _turn_clock(tracker, QA, QN, updates.runs)
         clock, gamma = tracker[0, 0], _tracking_step_size(tracker[0, 0])
     step = min(_scoring_rate(clock), _tuning.MOST_SCORING * gamma)
-    multiply(bias, moving.r[j], used, step, 1.0)
+    if len(bias):
+        multiply(bias, moving.r[j], used, step, 1.0)
     add(blended, matrix, 1 - gamma, 0.0)
     add(blended, used, gamma, 1.0)
     multiply(blended, QA, used, gamma, 1.0)

@@ -1,7 +1,7 @@
 """What a pass remembers of its cycles, in bounded memory."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch_oem.data.tree import Bundle, Series
 
 MOST_CYCLES, MOST_NUMBERS, MOST_OUTLIERS = 2000, 1e6, 100_000
 FIRST_GUESS_CYCLES = 200
+S = TypeVar("S", bound=Series)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,10 +121,14 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
         highest=before.highest.maximum(new.highest),
         largest_innovation=before.largest_innovation.maximum(new.largest_innovation),
         history=History.join([before.history[before.history.cycle % stride == 0], history]),
-        last_rows=Rows.join([before.last_rows, new.last_rows])[-most:],
-        last_trace=Trace.join([before.last_trace, new.last_trace])[-most:],
+        last_rows=_latest(before.last_rows, new.last_rows, most),
+        last_trace=_latest(before.last_trace, new.last_trace, most),
         outliers=None if new.outliers is None else Outliers.join([before.outliers, new.outliers])[-MOST_OUTLIERS:],  # type: ignore[list-item]
     )
+
+
+def _latest(earlier: S, later: S, most: int) -> S:
+    return later if len(later) >= most else later.join([earlier[len(later) - most :], later])
 
 
 def _last_states(before: Summary | None, rows: Rows, trace: Trace, present: Tensor) -> Tensor:
