@@ -12,7 +12,7 @@ from tasks import RECORDS, ROWS, TASKS, forecast_error, simulate
 
 import torch_oem as oem
 
-# The best of a search over rates, windows and members, on a seed of its own.
+# The best of three to eight trials of rates, windows and members, on a seed of its own.
 TUNED = {
     "network": {"rate": 0.02, "window": 3, "members": 10},
     "correction": {"rate": 0.03, "window": 3, "members": 20},
