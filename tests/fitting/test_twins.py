@@ -62,3 +62,17 @@ def test_record_too_long_to_hold_gives_the_same_expectation(monkeypatch):
     whole = likelihood.expectation(filter, rows)
     monkeypatch.setattr(likelihood, "MOST_NUMBERS", 1)
     assert_close(likelihood.expectation(filter, rows), whole)
+
+
+def test_a_guessed_prior_does_not_lower_the_q_of_many_short_records():
+    dynamics = oem.systems.Lorenz96(8, step=0.05, steps=1)
+    y = oem.StateSpaceModel(dynamics, 0.05, 0.5).simulate(112, batch_shape=(100,))[1][100:]
+    model = oem.StateSpaceModel(dynamics, oem.ScalarCovariance(8), 0.5)
+    result = oem.fit(model, y, estimate="Q", progress=False)
+    assert abs(result.Q[0, 0] - 0.05) < 2.5 * result.Q_se[0, 0] < 0.01
+
+    eager, compiled = (
+        oem.fit(model, y[:, :3], estimate="Q", method="online", engine=engine, progress=False).Q
+        for engine in ("eager", "numba")
+    )
+    assert_close(eager, compiled, rtol=1e-8, atol=0)

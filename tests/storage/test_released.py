@@ -9,6 +9,8 @@ import released
 import torch
 from torch.testing import assert_close
 
+from torch_oem.step import OnlineStep
+
 pytestmark = [pytest.mark.usefixtures("blank_report"), pytest.mark.filterwarnings("ignore::torch_oem.FilterWarning")]
 FORMATS = sorted((Path(__file__).parents[1] / "fixtures").glob("runs_of_format_*"))
 each_format = pytest.mark.parametrize("stored", FORMATS, ids=lambda folder: folder.name[-1])
@@ -16,7 +18,9 @@ each_format = pytest.mark.parametrize("stored", FORMATS, ids=lambda folder: fold
 
 @each_format
 @pytest.mark.parametrize("case", released.FITS)
-def test_fit_resumes(stored, case, tmp_path):
+def test_fit_resumes(stored, case, tmp_path, monkeypatch):
+    # The stored answers count the first cycle of pooled records, which moves Q by 1e-4 in the later passes.
+    monkeypatch.setattr(OnlineStep, "mutes_first", lambda *_: False)
     answers = torch.load(stored / "answers.pt")
     shutil.copytree(stored / case, tmp_path, dirs_exist_ok=True)
     result = released.fit(case, answers["observations"], None, out=tmp_path, resume=True)

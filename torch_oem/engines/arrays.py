@@ -157,6 +157,7 @@ class KernelCall:
             float(1 if self.groups else runs.numel()),
             bool(step.m_step and step.m_step.track),
             estimates is not None and estimates.bias is not None,
+            step.mutes_first(self.schedule.position, runs),
         )
         return Chunk(
             layout.series(self.rows.across(runs), layout.rows, p),

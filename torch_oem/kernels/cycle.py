@@ -158,7 +158,8 @@ def _release(
                 for i in range(len(N)):
                     spare_r[row, i] = r[row, i] * scale[0, i]
             rescale(spare_N, N, scale)
-            collect(own.moving[0], j, spare_r, spare_N, share, keep, chunk.updates.moves_bias)
+            heard = 0.0 if chunk.updates.mutes_first and oldest + j == 0 else 1.0
+            collect(own.moving[0], j, spare_r, spare_N, share * heard, keep, chunk.updates.moves_bias)
 
 
 @spliced

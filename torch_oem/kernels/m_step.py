@@ -24,6 +24,7 @@ class Updates(NamedTuple):
     runs: float  # in a group
     track: bool
     moves_bias: bool
+    mutes_first: bool  # whether the first statistic says nothing of Q
 
 
 class Noise(NamedTuple):
