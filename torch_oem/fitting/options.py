@@ -105,9 +105,7 @@ class FitOptions:
             return "enkf"
         if model.is_linear and model.size <= LARGEST_DENSE_STATE:
             return "kalman"
-        # Without a grid the variables are taken to form a ring, so enough members are better where they can be had.
-        is_forced = self.members is not None or model.size > LARGEST_DENSE_STATE
-        may_localize = members >= FEWEST_MEMBERS and (is_forced or hasattr(model.dynamics, "grid"))
+        may_localize = members >= FEWEST_MEMBERS and hasattr(model.dynamics, "grid")
         return "local" if members < 0.75 * model.size and may_localize else "sqrt"
 
     def e_step_for(self, filter: Filter) -> EStep:
