@@ -9,7 +9,6 @@ import time
 import torch
 from tasks import RECORDS, ROWS, SIZE, STEP, TRUTH, Bilinear, ring_convolution, simulate
 from torch import nn
-from torch.utils.data import DataLoader
 
 import torch_oem as oem
 
@@ -96,18 +95,8 @@ def cost(seed, rows=10):
     return found
 
 
-def loader(seed):
-    """Q = 0.05 from 250 trajectories of 20 rows, on 8 variables."""
-    dynamics = oem.systems.Lorenz96(8, step=0.05, steps=1)
-    y = oem.StateSpaceModel(dynamics, 0.05, 0.5).simulate(120, seed=seed, batch_shape=(250,))[1][100:]
-    model = oem.StateSpaceModel(dynamics, oem.ScalarCovariance(8), 0.5)
-    batches = DataLoader(y.transpose(0, 1), 25, shuffle=True)
-    loaded, whole = (oem.fit(model, data, estimate="Q", members=20, progress=False) for data in (batches, y))
-    return {"from a loader": loaded.Q[0, 0], "from one tensor": whole.Q[0, 0], "its error": whole.Q_se[0, 0]}
-
-
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (bilinear, generic, cost, loader)}
+    cases = {case.__name__: case for case in (bilinear, generic, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", choices=cases)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])

@@ -196,7 +196,7 @@ def test_mistakes_are_named(call, message):
 
 @pytest.mark.filterwarnings("ignore")
 def test_lightning_resumes_to_the_unbroken_run(tmp_path):
-    example = runpy.run_path(Path(__file__).parents[2] / "examples/lightning_emulator.py")
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/lightning_emulator.py"))
     loader = DataLoader(example["trajectories"](6, 0, size=8, rows=5), 2)
     quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary", "enable_checkpointing"], False)
 
