@@ -5,7 +5,7 @@ VENV ?= .venv
 RECORDS ?= $(wildcard ../shared/data/raw)
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint paper docs bench clean
+.PHONY: demo test examples lint paper docs bench clean
 
 # $(1): the environment; $(2): the extras
 define install
@@ -32,7 +32,11 @@ demo: $(VENV)/.installed
 	@echo "Logs:  $(BIN)/tensorboard --logdir runs/demo"
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal --ignore tests/examples
+
+# Every example of the README and the manual, the notebooks, and short runs of the experiments.
+examples: $(VENV)/.installed
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal tests/examples
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
