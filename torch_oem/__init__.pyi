@@ -8,6 +8,9 @@ from .api.evaluation import evaluate as evaluate
 from .api.evaluation import forecast as forecast
 from .api.fit import fit as fit
 from .api.result import Result as Result
+from .api.smoothing import Smoothed as Smoothed
+from .api.smoothing import smooth as smooth
+from .api.smoothing import smooth_in_pieces as smooth_in_pieces
 from .covariances import BandedCovariance as BandedCovariance
 from .covariances import ConditionalCovariance as ConditionalCovariance
 from .covariances import Covariance as Covariance

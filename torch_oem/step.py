@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem import _tuning
-from torch_oem._linalg import on_host
+from torch_oem._linalg import on_host, sample_covariance
 from torch_oem.data.series import Rows, entry
-from torch_oem.data.state import Cycle, Linearization, State
+from torch_oem.data.state import Analysed, Cycle, Linearization, State
 from torch_oem.data.step_length import StepLength, substeps, with_substeps
 from torch_oem.data.tree import cast, map_tensors
 from torch_oem.e_steps import EStep
@@ -91,6 +91,7 @@ class OnlineStep:
     m_step: MStep | None = None
     keeps_cycles: bool = False  # in the statistics, for a loss
     keeps_steps: bool = False  # each cycle's linearization, in the trace
+    keeps_covariances: bool = False  # of the analyses, with those steps
     joins_records: bool = False  # whether its rows have a `record`
     guesses_prior: bool = False  # whether the prior is centred on the first row
     exchange: Callable[[list[Statistic]], list[Statistic]] = list  # with other processes
@@ -226,6 +227,8 @@ class OnlineStep:
         Q, R = noise["Q"].given(state.mean, **row.inputs), noise["R"].given(cycle.forecast.mean, **row.inputs)
         found = entry(cycle, Q.variances, R.variances, step_size)
         found["steps"] = cycle.linearization if self.keeps_steps else None
+        if self.keeps_covariances:
+            found["steps"] = Analysed(**vars(found["steps"]), covariance=_covariance(cycle.analysis))
         memory = {name: part for name, part in cycle.analysis.memory.items() if name not in (*row.draws, "restarted")}
         return Carry(_tensors_of(cycle.analysis) | {"memory": memory}, window, estimates), Info(
             found, cycle, statistics
@@ -295,6 +298,13 @@ def _restarted(cycle: Cycle, restart: Restart) -> Cycle:
     if isinstance(steps, Linearization):
         cycle = replace(cycle, linearization=replace(steps, retained=chosen(0, steps.retained)))
     return cycle._with_analysis(**fields, memory=analysis.memory | {"restarted": restart.runs})
+
+
+def _covariance(state: State) -> Tensor:
+    if state.covariance is not None:
+        return state.covariance
+    assert state.members is not None
+    return sample_covariance(state.members)
 
 
 def _tensors_of(state: State) -> dict[str, Any]:

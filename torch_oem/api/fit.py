@@ -183,6 +183,7 @@ def fit(
             _estimate=found,
             _labels=run.labels,
             _states=run.states,
+            _rows=run.rows,
             _earlier_warnings=[*interrupted, *run.intake.warnings, *left_out],
             _true_Q=true_Q,
             _was_interrupted=run.was_interrupted,

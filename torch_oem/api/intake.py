@@ -88,6 +88,12 @@ class Intake:
         shared = estimate.summary.last_state.ndim - found.place.shape[1]
         found = replace(found, place=torch.nn.functional.pad(found.place, (shared, 0)))
         summary = replace(estimate.summary, outliers=found, missing=estimate.summary.missing - len(found))
+        return replace(estimate, summary=summary), self.left_out(labels)
+
+    def left_out(self, labels: Labels) -> list[str]:
+        """Return a sentence about the gross values so far, if there are any."""
+        if not (found := self.screen.found):
+            return []
         first = (
             f"{found.value[0]:.7g} in column {labels.columns[found.place[0, -1]]} at {labels.time_name} "
             f"{labels.spell(found.time[:1])[0]}"
@@ -97,7 +103,7 @@ class Intake:
             if len(found) > 1
             else "A lone gross value was left out:"
         )
-        return replace(estimate, summary=summary), [f"{what} {first}. To keep every value, pass --no-outliers."]
+        return [f"{what} {first}. To keep every value, pass --no-outliers."]
 
     def _forget(self, done: int) -> None:
         if self._saves:

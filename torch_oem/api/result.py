@@ -1,20 +1,20 @@
 """What `fit` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from torch_oem.covariances import Covariance
-from torch_oem.data.series import Rows, Trace, for_runs
-from torch_oem.data.tree import Series
+from torch_oem.data.series import Rows
 from torch_oem.diagnostics.checks import has_converged, warnings_about
 from torch_oem.fitting.estimate import Estimate
-from torch_oem.labels import Labels, has_time
+from torch_oem.fitting.smoothed import smoothed_end
+from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
 from torch_oem.output import json, tables, text
+from torch_oem.output.frames import States, as_frame
 from torch_oem.output.report import Report
 from torch_oem.twins import relative_error
 
@@ -22,20 +22,6 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, kw_only=True)
-class States(Series):
-    time: Tensor
-    present: Tensor | None
-    record: Tensor | None
-    mean: Tensor
-    variance: Tensor
-
-    @classmethod
-    def of(cls, rows: Rows, trace: Trace) -> "States":
-        time = trace.cycle if rows.time is None else rows.time
-        return cls(time=time, present=rows.present, record=rows.record, mean=trace.mean, variance=trace.variance)
 
 
 @dataclass(repr=False)
@@ -53,6 +39,7 @@ class Result:
     _estimate: Estimate
     _labels: Labels
     _states: list[States]
+    _rows: list[Rows]  # of the last of those cycles, or of all
     _earlier_warnings: list[str]
     _true_Q: Covariance | None
     _was_interrupted: bool = False
@@ -147,22 +134,12 @@ class Result:
 
         Of a stream under the method online, only the last 2,000 cycles are kept; `out` writes them all.
         """
-        import pandas as pd
+        return as_frame(self._filtered, self._labels)
 
-        summary, (time, *names, run) = self._estimate.summary, self._labels.of_states_table()
-        states = States.join(self._states or [States.of(summary.last_rows, summary.last_trace)])
-        states = states[has_time(states.time).cpu()] if states.time.ndim == 1 else states
-        runs = states.mean.shape[1:-1]
-        index = self._labels.index(for_runs(states.time, runs).flatten())
-        values = torch.cat([states.mean, states.variance.clamp(min=0).sqrt()], -1).reshape(len(index), -1).cpu()
-        frame = pd.DataFrame(values.numpy(), index.rename(time), names)
-        frame.attrs["units"] = dict(self._labels.units)
-        if not runs:
-            return frame
-        numbers = tables.owners(states.record, runs, len(states))
-        frame = frame.set_index(pd.Index(numbers, name=run), append=True).swaplevel()
-        frame = frame if states.present is None else frame[for_runs(states.present, runs).flatten().cpu().numpy()]
-        return frame.sort_index(level=0, sort_remaining=False, kind="stable")
+    @property
+    def smoothed(self) -> "pd.DataFrame":
+        """The table of `states`, but given the later rows too. It is computed when it is first asked for."""
+        return as_frame(self._smoothed, self._labels)
 
     @property
     def outliers(self) -> "pd.DataFrame | None":
@@ -176,12 +153,12 @@ class Result:
         table |= {"run": tables.run_numbers(found.place, runs)} if runs else {}
         return pd.DataFrame(table, self._labels.index(found.time))
 
-    def to_xarray(self) -> "xr.Dataset":
-        """Return the states, Q, R and their errors, with names, times and units."""
+    def to_xarray(self, smoothed: bool = False) -> "xr.Dataset":
+        """Return the filtered or the smoothed states, Q, R and their errors, with names, times and units."""
         from torch_oem.output.dataset import as_dataset
 
         matrices = {name: getattr(self, name) for name in ("Q", "Q_se", "R", "R_se")}
-        return as_dataset(self.states, matrices, self._labels)
+        return as_dataset(self.smoothed if smoothed else self.states, matrices, self._labels)
 
     def plot(self) -> "Figure":
         """Return the report: the estimates' paths, heat maps, the state with its interval, and innovation checks."""
@@ -199,3 +176,17 @@ class Result:
     @property
     def _report(self) -> Report:
         return Report(self._estimate, self._labels, *(getattr(self, name) for name in Report._fields[2:]))
+
+    @property
+    def _filtered(self) -> States:
+        rows, trace = self._estimate.summary.last_rows, self._estimate.summary.last_trace
+        return States.join(self._states or [States.of(rows, trace.cycle, trace.mean, trace.variance)])
+
+    @cached_property
+    def _smoothed(self) -> States:
+        if not (pieces := [rows for rows in self._rows or [self._estimate.summary.last_given] if rows]):
+            raise ValueError("the checkpoint kept too little of its rows to smooth them. Pass them to oem.smooth")
+        rows = Rows.join(pieces)
+        filtered = self._filtered[-len(rows) :]
+        moments = smoothed_end(self._estimate, rows, filtered.mean[0], filtered.variance[0])
+        return replace(filtered, mean=moments.state, variance=moments.state_variance)

@@ -10,15 +10,18 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from torch import Tensor
+
 from torch_oem._status import FilterError, FilterWarning
 from torch_oem.api.intake import Intake
 from torch_oem.api.interrupts import Interrupts
-from torch_oem.api.result import States
+from torch_oem.data.series import Rows
 from torch_oem.fitting.estimate import Event
 from torch_oem.fitting.online import Estimation
 from torch_oem.inputs import Block, Source
 from torch_oem.inputs.source import numbered
 from torch_oem.labels import Labels
+from torch_oem.output.frames import States
 from torch_oem.storage import identity
 
 if TYPE_CHECKING:
@@ -54,6 +57,7 @@ class Run:
         self.labels, self.seconds = Labels.of(estimation.original), 0.0
         self.intake = Intake(screens, out is not None, source.extras.dt is not None)
         self.states: list[States] = []
+        self.rows: list[Rows] = []  # of those states, to smooth them from
         self.folder: Folder | None = None
         self.was_interrupted = False
         self._saved: dict[str, Any] | None = None
@@ -81,7 +85,9 @@ class Run:
         if self.estimation.held:  # the first release did not number rows that have a dt
             self.estimation.held = [numbered(self.estimation.held[0], 0)]
         if self.keeps_states and (summary := self.estimation.online.summary):
-            self.states = [States.of(summary.last_rows, summary.last_trace)]
+            trace = summary.last_trace
+            self.states = [States.of(summary.last_rows, trace.cycle, trace.mean, trace.variance)]
+            self.rows = [summary.last_given] if summary.last_given else []
 
     @contextlib.contextmanager
     def through(self) -> Iterator[None]:
@@ -245,8 +251,10 @@ class Run:
     def _note(self, event: Event) -> None:
         rows, trace = event.rows, event.trace
         if self.keeps_states and event.stage in ("online", "final") and rows is not None and trace is not None:
-            self.states = [] if trace.cycle[0] == 1 else self.states
-            self.states.append(States.of(rows, trace))
+            self.states, self.rows = ([], []) if trace.cycle[0] == 1 else (self.states, self.rows)
+            # Only the rows of the online pass can be the caller's own tensors, which may change.
+            self.rows.append(rows.as_given().map(Tensor.clone) if event.stage == "online" else rows.as_given())
+            self.states.append(States.of(rows, trace.cycle, trace.mean, trace.variance))
         self._open_folder()
         if self.folder:
             self.folder.log(event)

@@ -1,7 +1,7 @@
 """What goes into a driver and what comes out, one entry per cycle."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -36,6 +36,10 @@ class Rows(Series):
     def across(self, runs: torch.Size) -> Tensor:
         """Return y for each of the runs, some of which may share it."""
         return for_runs(self.y, runs, 1)
+
+    def as_given(self) -> "Rows":
+        """Return only what a filter reads."""
+        return replace(self, truth=None, time=None, present=None)
 
     def arguments(self, k: int) -> tuple[Tensor, StepLength, dict[str, Any]]:
         """Return y, dt and the inputs of the k-th cycle, as a filter takes them."""

@@ -87,6 +87,13 @@ class Linearization(Series):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Analysed(Linearization):
+    """A cycle's linear model, with what smoothing its state needs beside it."""
+
+    covariance: Tensor  # of the analysis
+
+
+@dataclass(frozen=True, kw_only=True)
 class Cycle(Bundle):
     """One forecast and one analysis."""
 

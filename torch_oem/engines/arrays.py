@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_oem import _tuning, kernels
 from torch_oem._status import raise_on_failure
 from torch_oem.data.series import Rows, Trace, for_runs
-from torch_oem.data.state import State
+from torch_oem.data.state import Analysed, State
 from torch_oem.data.tree import cast
 from torch_oem.e_steps.lag import window_length
 from torch_oem.e_steps.window import Lagged, held, latest
@@ -72,6 +72,7 @@ class KernelCall:
         steps, own_window = window.kept.linearization(layout), self.carry.window
         if isinstance(step.pure_e_step, Lagged) and len(self.rows):
             own_window = step.pure_e_step.extended(own_window, position, steps, needed)
+        steps = Analysed(**vars(steps), covariance=fields.pop("covariance")) if step.keeps_covariances else steps
         fields["steps"] = steps if step.keeps_steps else None
         fields = fields if like.dtype == torch.float64 else cast(fields, like.device, like.dtype)
         trace = Trace(cycle=torch.arange(len(self.rows)) + numbers(self.rows, self.schedule).start, **fields)
@@ -82,7 +83,8 @@ class KernelCall:
         from torch_oem.kernels.filtering import Out
 
         layout, (cycles, units, k, p), n = self.layout, chunk.y.shape, self.model.size
-        out = Out(*(np.empty((cycles, units, *shape)) for shape in Out.shapes(n, p, k, bool(chunk.outliers))))
+        shapes = Out.shapes(n, p, k, bool(chunk.outliers), self.step.keeps_covariances)
+        out = Out(*(np.empty((cycles, units, *shape)) for shape in shapes))
         called = self._share_out(chunk, window, out)
         status = layout.tensor(out.status)
         raise_on_failure(status[: called.done] if called else status, self.schedule.position.done + 1)
@@ -101,6 +103,7 @@ class KernelCall:
             "log_likelihood": layout.tensor(out.log_likelihood),
             "step_size": torch.from_numpy(gamma),
             "discounted": layout.tensor(out.discounted, p) > 0 if chunk.outliers else None,
+            **({"covariance": layout.tensor(out.covariance, n, n)} if self.step.keeps_covariances else {}),
         }
 
     def _share_out(self, chunk: "Chunk", window: "Window", out: Any) -> CalledDynamics | None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows, Trace
 from torch_oem.e_steps import EStep
+from torch_oem.fitting.options import FitOptions
 from torch_oem.fitting.standard_errors import Errors
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.summary import History, Summary
@@ -41,6 +42,7 @@ class Estimate:
     """The fitted model, with all that the warnings, the report and the result read."""
 
     model: StateSpaceModel
+    options: FitOptions
     procedure: str  # one of PROCEDURES
     converged: bool | None  # None where only the history can tell
     floors: dict[str, Tensor]  # of the variances, for each of "Q" and "R" that was estimated

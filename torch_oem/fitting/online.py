@@ -123,6 +123,7 @@ class Estimation:
             self._require_sound(last)
         self.estimate = Estimate(
             model=with_own_weights(self.model),  # or a later fit that learns would change this one's result
+            options=self.options,
             procedure=procedure.name,
             converged=procedure.converged,
             floors=self.floors,

@@ -53,10 +53,11 @@ class Out(NamedTuple):
     log_likelihood: ndarray
     status: ndarray
     discounted: ndarray
+    covariance: ndarray  # without rows, unless it is kept
 
     @staticmethod
-    def shapes(n: int, p: int, k: int, has_outliers: bool) -> list[tuple[int, int]]:
-        return [(k, n), (1, n), (k, p), (1, p), (k, 1), (k, 1), (1, p * has_outliers)]
+    def shapes(n: int, p: int, k: int, has_outliers: bool, is_kept: bool) -> list[tuple[int, int]]:
+        return [(k, n), (1, n), (k, p), (1, p), (k, 1), (k, 1), (1, p * has_outliers), (n * is_kept, n)]
 
 
 @inner
@@ -159,6 +160,8 @@ def analyse(
         status[0, row] = where(infinite, Status.INFINITE_OBSERVATION.value, code)
     write(out.mean, t, run, mean)
     write(out.variance, t, run, work.n[0])
+    if out.covariance.size:
+        write(out.covariance, t, run, P)
     write(out.innovation, t, run, innovation)
     write(out.log_likelihood, t, run, log_likelihood)
     write(out.status, t, run, status)

@@ -55,6 +55,7 @@ class Summary(Bundle):
     last_trace: Trace
     outliers: Outliers | None
     unscored: Tensor | None = None
+    last_given: Rows | None = None  # the last rows as the filter read them, which the first release did not keep
 
     @property
     def is_constant(self) -> Tensor:
@@ -106,6 +107,7 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
         last_state=_last_states(before, rows, trace, present),
         history=history.map(Tensor.clone),
         last_rows=replace(rows, inputs={}, dt=None)[-most:].map(Tensor.clone),
+        last_given=(given := rows.as_given()[-most:].map(Tensor.clone)),
         last_trace=trace[-most:].map(Tensor.clone),
         outliers=_outliers(rows, trace),
         unscored=None if unscored is None else unscored[-1].clone(),
@@ -122,6 +124,7 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
         largest_innovation=before.largest_innovation.maximum(new.largest_innovation),
         history=History.join([before.history[before.history.cycle % stride == 0], history]),
         last_rows=_latest(before.last_rows, new.last_rows, most),
+        last_given=_latest(before.last_given, given, most) if before.last_given else given,
         last_trace=_latest(before.last_trace, new.last_trace, most),
         outliers=None if new.outliers is None else Outliers.join([before.outliers, new.outliers])[-MOST_OUTLIERS:],  # type: ignore[list-item]
     )

@@ -1,0 +1,50 @@
+"""Means and standard deviations by time, as a pandas table."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torch_oem.data.series import Rows, for_runs
+from torch_oem.data.tree import Series
+from torch_oem.labels import Labels, has_time
+from torch_oem.output import tables
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True)
+class States(Series):
+    """A mean and a variance at each cycle, with the fields of `Rows` that place them."""
+
+    time: Tensor
+    present: Tensor | None
+    record: Tensor | None
+    mean: Tensor
+    variance: Tensor
+
+    @classmethod
+    def of(cls, rows: Rows, cycle: Tensor, mean: Tensor, variance: Tensor) -> "States":
+        time = cycle if rows.time is None else rows.time
+        return cls(time=time, present=rows.present, record=rows.record, mean=mean, variance=variance)
+
+
+def as_frame(states: States, labels: Labels) -> "pd.DataFrame":
+    """Return a row for each time, or with several runs for each one that is `present`, named as `labels.states`."""
+    import pandas as pd
+
+    time, *names, run = labels.of_states_table()
+    states = states[has_time(states.time).cpu()] if states.time.ndim == 1 else states
+    runs = states.mean.shape[1:-1]
+    index = labels.index(for_runs(states.time, runs).flatten())
+    values = torch.cat([states.mean, states.variance.clamp(min=0).sqrt()], -1).flatten(0, -2).cpu()
+    frame = pd.DataFrame(values.numpy(), index.rename(time), names)
+    frame.attrs["units"] = dict(labels.units)
+    if not runs:
+        return frame
+    numbers = tables.owners(states.record, runs, len(states))
+    frame = frame.set_index(pd.Index(numbers, name=run), append=True).swaplevel()
+    frame = frame if states.present is None else frame[for_runs(states.present, runs).flatten().cpu().numpy()]
+    return frame.sort_index(level=0, sort_remaining=False, kind="stable")
