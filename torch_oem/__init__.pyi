@@ -11,6 +11,13 @@ from .api.result import Result as Result
 from .api.smoothing import Smoothed as Smoothed
 from .api.smoothing import smooth as smooth
 from .api.smoothing import smooth_in_pieces as smooth_in_pieces
+from .components import Autoregression as Autoregression
+from .components import ConstantVelocity as ConstantVelocity
+from .components import LocalLevel as LocalLevel
+from .components import LocalLinearTrend as LocalLinearTrend
+from .components import Regression as Regression
+from .components import Season as Season
+from .components import Sum as Sum
 from .covariances import BandedCovariance as BandedCovariance
 from .covariances import ConditionalCovariance as ConditionalCovariance
 from .covariances import Covariance as Covariance
@@ -43,7 +50,5 @@ from .model import StateSpaceModel as StateSpaceModel
 from .optim import OnlineEM as OnlineEM
 from .optim import PowerDecay as PowerDecay
 from .output.monitor import Monitor as Monitor
-from .ready_models import ConstantVelocity as ConstantVelocity
-from .ready_models import LocalLinearTrend as LocalLinearTrend
 
 __version__: str

@@ -21,8 +21,16 @@ STRUCTURES = {
 # With the size that `twin` takes by default.
 SYSTEMS = {"lorenz63": ("Lorenz63", 3), "lorenz96": ("Lorenz96", 8), "qg": ("QuasiGeostrophic", 4096)}
 
-READY_MODELS = {"local-trend": "LocalLinearTrend", "constant-velocity": "ConstantVelocity"}
-MODELS = ("local-level", *READY_MODELS, "linear", *SYSTEMS)
+# What `--model` adds up, each with the form of its arguments.
+COMPONENTS = {
+    "local-level": "",
+    "local-trend": "",
+    "constant-velocity": "",
+    "season": ":PERIOD[:HARMONICS]",
+    "ar": ":ORDER",
+    "regression": ":COLUMN,...",
+}
+MODELS = (*(name + form for name, form in COMPONENTS.items()), "linear", *SYSTEMS)
 E_STEPS = ("lagged", "importance", "importance-integrated", "one-step")
 ESTIMATES = ("QR", "Q", "R", "none")
 ENGINES = ("auto", "numba", "graph", "eager")

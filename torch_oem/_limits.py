@@ -10,6 +10,8 @@ LARGEST = {
     "size": 10**8,
     "members": 10**7,
     "local members": 5000,  # each cycle draws a rotation of them
+    "harmonics": 250,
+    "order": 100,
     "lag": 10**4,
     "steps": 10**6,
     "cycles": 10**10,

@@ -7,7 +7,7 @@ import torch
 NEW_FIELDS = {
     "Rows": {"record": None},
     "Trace": {"steps": None},
-    "Summary": {"unscored": None, "last_given": None},
+    "Summary": {"unscored": None, "last_given": None, "last_variance": None},
     "History": {"unscored": None},
 }  # of format 2
 

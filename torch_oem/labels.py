@@ -35,7 +35,7 @@ class Labels:
         states = [f"x{i}" for i in range(model.size)]
         if isinstance(model.observation, nn.Identity):
             states = columns = columns or states
-        elif isinstance(model.observation, Select) and not columns:
+        elif isinstance(model.observation, Select) and not (columns or model._state_suffixes):
             columns = [states[i] for i in model.observation.indices.tolist()]
         columns = columns or [f"y{i}" for i in range(model.R.size)]
         if model._state_suffixes:

@@ -21,7 +21,7 @@ from torch_oem._user_code import Caller, is_built_in
 from torch_oem.covariances import Covariance
 from torch_oem.covariances.scaled import fixed_covariance
 from torch_oem.data.random import seeded_generator
-from torch_oem.data.step_length import StepLength, against_members, substeps
+from torch_oem.data.step_length import StepLength, against_members, by_whole_steps
 from torch_oem.systems import RK4, Linear, Select, SparseLinear
 
 if TYPE_CHECKING:
@@ -217,11 +217,7 @@ class StateSpaceModel(nn.Module):
         elif self._takes_any_step:
             moved = members.lerp(self._step(members, inputs), dt)
         else:
-            # Dynamics that know only whole steps take them, and then a straight line towards the next.
-            moved = members
-            for taken in range(substeps(dt)):
-                part = (dt - taken).clamp(0, 1) if isinstance(dt, Tensor) else min(dt - taken, 1.0)
-                moved = moved.lerp(self._step(moved, inputs), part)
+            moved = by_whole_steps(lambda x: self._step(x, inputs), members, dt)
         return moved if self.bias is None else moved + _or_1(dt) * self.bias.unsqueeze(-2)
 
     def observe(self, members: Tensor, **inputs: Any) -> Tensor:

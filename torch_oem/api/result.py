@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows
 from torch_oem.diagnostics.checks import has_converged, warnings_about
+from torch_oem.fitting import terms
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.fitting.smoothed import smoothed_end
 from torch_oem.labels import Labels
@@ -83,6 +84,21 @@ class Result:
     def R_se(self) -> Tensor | None:
         """The standard error of each entry of R, like `Q_se`."""
         return self._estimate.standard_errors("R")
+
+    @property
+    def variances(self) -> dict[str, Tensor]:
+        """Of a model's components by name, such as "level" or "season", each of shape (..., columns)."""
+        return terms.variances(self._estimate)
+
+    @property
+    def coefficients(self) -> dict[str, Tensor]:
+        """Of a regression, by its inputs' names, and of an autoregression, as "ar1", "ar2" and so on."""
+        return {name: value for name, (value, _) in terms.coefficients(self._estimate).items()}
+
+    @property
+    def coefficients_se(self) -> dict[str, Tensor]:
+        """Their standard errors, with NaN where there is none."""
+        return {name: error for name, (_, error) in terms.coefficients(self._estimate).items()}
 
     @property
     def log_likelihood(self) -> Tensor:

@@ -101,7 +101,8 @@ def main() -> None:
 @_option(
     "--model",
     "NAME",
-    f"{', '.join(_catalog.MODELS)}, or your own as FILE.py:NAME or MODULE:NAME.",
+    f"{', '.join(_catalog.MODELS)}, or your own as FILE.py:NAME or MODULE:NAME. "
+    "Those before linear add up, as in local-level+season:12.",
     "local-level",
 )
 @_option("--columns", "A,B", "The value columns, in this order.  [default: every numeric one that is not time]")

@@ -9,10 +9,11 @@ from typing import Any
 
 import torch
 
-from torch_oem import ready_models, systems
-from torch_oem._catalog import MODELS, READY_MODELS, SYSTEMS
+from torch_oem import systems
+from torch_oem._catalog import MODELS, SYSTEMS
 from torch_oem._checks import as_vector
 from torch_oem._signatures import InputFilter
+from torch_oem.cli import components
 from torch_oem.cli.structures import NAMED, covariance, stated_size
 from torch_oem.cli.values import matrix, numbers
 from torch_oem.covariances import Covariance
@@ -23,7 +24,7 @@ Flags = dict[str, Any]
 
 def load(name: str) -> Any:
     """Return a built-in model's name as it is, and import the user's own dynamics or model."""
-    if name in MODELS:
+    if components.is_sum(name) or name in MODELS:
         return name
     source, _, attribute = name.rpartition(":")
     if not source:
@@ -46,12 +47,13 @@ def load(name: str) -> Any:
 
 
 def is_ready(source: Any) -> bool:
-    return isinstance(source, str) and source in READY_MODELS
+    """Tell whether these are components with an observation operator of their own. A level alone takes any."""
+    return isinstance(source, str) and components.is_sum(source) and source != "local-level"
 
 
 def required_inputs(source: Any) -> list[str]:
     if isinstance(source, str):
-        return []
+        return components.build(source).input_names if is_ready(source) else []
     return [name for name in getattr(source, "input_names", InputFilter(source).required) if name != "dt"]
 
 
@@ -83,13 +85,17 @@ def build(
         raise ValueError("--transition belongs to --model linear")
     if is_whole and (flags["observation_matrix"] is not None or observation is not None):
         raise ValueError(f"the model {flags['model']} has its own observation operator")
-    if source == "constant-velocity" and flags["q_structure"] is None:
-        intensity = None if flags["q"] is None else numbers(flags["q"], "--q")
-        model: StateSpaceModel = ready_models.ConstantVelocity(columns, intensity, batch_shape=runs)
-        flags = flags | {"q": None}
-    elif is_ready(source):
-        model = getattr(ready_models, READY_MODELS[source])(columns)
-        flags = flags | {"q_structure": flags["q_structure"] or ("diagonal" if "Q" in flags["estimate"] else None)}
+    if is_ready(source):
+        model: StateSpaceModel = components.build(source, columns, runs)
+        if source == "local-trend":
+            structure = flags["q_structure"] or ("diagonal" if "Q" in flags["estimate"] else None)
+            flags = flags | {"q_structure": structure}
+        elif flags["q_structure"] is None:
+            if flags["q"] is not None:
+                components.set_variances(model, flags["q"], "--q")
+            flags = flags | {"q": None}
+        elif source != "constant-velocity":
+            raise ValueError("--q-structure does not apply to these components, which have variances of their own")
     elif is_whole:
         model = source
     else:
@@ -108,7 +114,10 @@ def build(
                 f"the model has {size} variables but the data has {columns} columns; "
                 "choose them with --columns, or give --observation-matrix"
             )
-        model = StateSpaceModel(dynamics, torch.ones(size), torch.ones(columns), observation)
+        if source == "local-level" and dynamics is None and observation is None and not flags["learn"]:
+            model = components.build(source, columns)
+        else:
+            model = StateSpaceModel(dynamics, torch.ones(size), torch.ones(columns), observation)
     for name, default in {"Q": "full", "R": "diagonal"}.items():
         text, structure = flags[name.lower()], flags[f"{name.lower()}_structure"]
         if not is_whole or text is not None or structure is not None or (is_ready(source) and name == "R"):

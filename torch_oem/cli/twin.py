@@ -48,11 +48,11 @@ def run(flags: Flags) -> None:
 def _truth(source: object, flags: Flags, columns: int, size: int, observation: Select | None) -> StateSpaceModel:
     """Return the model to simulate, in double precision on the CPU, so that the record depends on the seed alone."""
     plain = {"estimate": "none", "q_structure": None, "r_structure": None, "dtype": "float64", "device": "cpu"}
-    is_intensity = source == "constant-velocity"
+    is_by_name = models.is_ready(source) and source != "local-trend"
     model = models.build(
-        source, flags | plain | {"q": flags["true_q"] if is_intensity else None, "r": None}, columns, size, observation
+        source, flags | plain | {"q": flags["true_q"] if is_by_name else None, "r": None}, columns, size, observation
     )
-    if not is_intensity:
+    if not is_by_name:
         model.Q = models.noise(model, "Q", "--true-q", flags["true_q"])
     model.R = models.noise(model, "R", "--true-r", flags["true_r"])
     return model

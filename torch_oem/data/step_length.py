@@ -1,6 +1,7 @@
 """The length of a cycle, and the number of substeps that it takes."""
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -14,6 +15,13 @@ def substeps(dt: float | Tensor, per_step: int = 1) -> int:
     if resolution and resolution % per_step == 0:
         return math.ceil(count * per_step / resolution)
     return max(1, math.ceil(per_step * float(dt.max() if isinstance(dt, Tensor) else dt) - 1e-9))
+
+
+def by_whole_steps(step: Callable[[Tensor], Tensor], x: Tensor, dt: float | Tensor) -> Tensor:
+    """Move x by dynamics that know only whole steps: take those, and then a straight line towards the next."""
+    for taken in range(substeps(dt)):
+        x = x.lerp(step(x), (dt - taken).clamp(0, 1) if isinstance(dt, Tensor) else min(dt - taken, 1.0))
+    return x
 
 
 def with_substeps(dt: Tensor, count: int, resolution: int) -> Tensor:

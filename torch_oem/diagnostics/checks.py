@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_oem._linalg import pool, precise
 from torch_oem.diagnostics import innovations, variances
 from torch_oem.diagnostics.findings import Finding
+from torch_oem.fitting import terms
 from torch_oem.fitting.estimate import Estimate
 
 FEWEST_ONLINE_CYCLES = 100
@@ -26,7 +27,8 @@ def warnings_about(estimate: Estimate, states: Sequence[str], columns: Sequence[
     checks = (_of_set_up, _unfinished, variances.findings, innovations.findings)
     found = [finding for check in checks for finding in check(estimate) if finding.matters()]
     found.sort(key=lambda finding: not finding.once_is_enough)
-    return [finding.sentence(states, columns, estimate.summary.last_rows.record is None) for finding in found]
+    names = terms.reported_variances(estimate.model, states, columns)
+    return [finding.sentence(names, columns, estimate.summary.last_rows.record is None) for finding in found]
 
 
 def _of_set_up(estimate: Estimate) -> Iterator[Finding]:

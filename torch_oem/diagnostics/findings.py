@@ -33,8 +33,9 @@ class Finding(NamedTuple):
         holds = self.holds()
         return bool(holds.any() if self.once_is_enough else precise(holds).mean() >= SIZEABLE_SHARE)
 
-    def sentence(self, states: Sequence[str], columns: Sequence[str], names_run: bool) -> str:
-        holds, names = self.holds(), {"Q": _listed(self.variables, states), "R": _listed(self.columns, columns)}
+    def sentence(self, states: dict[int, str], columns: Sequence[str], names_run: bool) -> str:
+        holds = self.holds()
+        names = {"Q": _listed(self.variables, states), "R": _listed(self.columns, dict(enumerate(columns)))}
         text = self.text.format(
             variables=names["Q"],
             columns=names["R"] or "the columns taken together",
@@ -48,11 +49,11 @@ class Finding(NamedTuple):
         return f"{text} This holds in {int(holds.sum())} of {holds.numel()} runs, first in run {first}."
 
 
-def _listed(flags: Tensor | None, names: Sequence[str]) -> str:
+def _listed(flags: Tensor | None, names: dict[int, str]) -> str:
     if flags is None or not flags.any():
         return ""
-    counts = flags.reshape(-1, len(names)).sum(0)
-    chosen = (counts >= SIZEABLE_SHARE * counts.max()).nonzero()[:, 0].tolist()
+    counts = flags.reshape(-1, flags.shape[-1]).sum(0)
+    chosen = [i for i in (counts >= SIZEABLE_SHARE * counts.max()).nonzero()[:, 0].tolist() if i in names]
     words = [f"'{names[i]}'" for i in chosen[:MOST_NAMES]]
     words += [f"{len(chosen) - MOST_NAMES:,} more"] * (len(chosen) > MOST_NAMES)
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -210,7 +210,7 @@ class KernelCall:
             return F, offset
 
         H, observation_offset = coefficients(
-            lambda x, _, **inputs: model.observe(x, **inputs), model._inputs_reach("observation", rows.inputs)
+            lambda x, _, /, **inputs: model.observe(x, **inputs), model._inputs_reach("observation", rows.inputs)
         )
         if self.step.filter.members:
             F, offset = H.new_zeros(1, *layout.runs, n, n), H.new_zeros(1, *layout.runs, n)

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_oem.fitting import terms
 from torch_oem.output.intervals import intervals_of
 from torch_oem.output.report import Report, over_runs
 
@@ -38,7 +39,11 @@ def as_dict(report: Report) -> dict[str, Any]:
         "seconds": report.seconds,
     }
     last_state = summary.last_state if report.labels.records else over_runs(summary.last_state, 1)
+    coefficients = terms.coefficients(report.estimate)
     optional = {
+        "variances": _by_column(report, terms.variances(report.estimate)),
+        "coefficients": _by_column(report, {name: value for name, (value, _) in coefficients.items()}),
+        "coefficients_se": _by_column(report, {name: error for name, (_, error) in coefficients.items()}),
         "last_state": last_state if report.estimate.model.size <= LARGEST_IN_JSON else None,
         "bias": None if report.estimate.model.bias is None else over_runs(report.estimate.model.bias, 1),
         "parameters": report.parameters or None,
@@ -50,6 +55,12 @@ def as_dict(report: Report) -> dict[str, Any]:
     if report.estimate.training:
         contents["training"] = report.estimate.training
     return contents | {key: _plain(value) for key, value in optional.items() if value is not None}
+
+
+def _by_column(report: Report, values: dict[str, Tensor]) -> dict[str, Tensor] | None:
+    """Give each name a list by column, or a number if there is one column. Records keep their own values."""
+    own = {name: value if report.labels.records else over_runs(value, 1) for name, value in values.items()}
+    return {name: value.squeeze(-1) for name, value in own.items()} or None
 
 
 def _plain(value: Any) -> Any:

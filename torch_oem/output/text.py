@@ -2,12 +2,14 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from torch_oem._linalg import diagonal, outer
 from torch_oem._names import printable
+from torch_oem.fitting import terms
 from torch_oem.fitting.estimate import PROCEDURES
 from torch_oem.output.intervals import intervals_of
 from torch_oem.output.report import Report, over_runs
@@ -23,7 +25,7 @@ def as_text(report: Report) -> str:
         + (f"; means over {runs} runs" if runs > 1 else "")
     ]
     lines += ["", *_table(report, "Q", f"Q, model error per {report.labels.step or 'step'}")]
-    lines += ["", *_table(report, "R", "R, observation error"), ""]
+    lines += ["", *_table(report, "R", "R, observation error"), "", *_coefficients(report)]
     reason = report.estimate.engine_reason
     facts = {
         **{name: _numbers(value) for name, value in report.parameters.items()},
@@ -53,36 +55,59 @@ def _training(facts: dict[str, Any]) -> str:
 
 def _table(report: Report, name: str, title: str) -> list[str]:
     covariance, errors = getattr(report.estimate.model, name), report.estimate.standard_errors(name)
-    units = report.labels.units
-    names = [
-        printable(label + (f" [{units[label]}]²" if label in units else ""))
-        for label in report.labels.of_covariance(name)[:LONGEST_TABLE]
-    ]
+    labels, units = report.labels, report.labels.units
+    reported = dict(enumerate(labels.columns))
+    if name == "Q" and not (reported := terms.reported_variances(report.estimate.model, labels.states, labels.columns)):
+        return [f"{title}: none"]
+    shown = list(reported)[:LONGEST_TABLE]
+    names = [printable(reported[i] + (f" [{units[reported[i]]}]²" if reported[i] in units else "")) for i in shown]
     variances = over_runs(covariance.variances, 1)
-    table = [["", *names], ["variance", *(_rounded(value, 4) for value in variances[: len(names)].tolist())]]
+    table = [["", *names], ["variance", *(_rounded(value, 4) for value in variances[shown].tolist())]]
     if errors is not None:
-        values = diagonal(over_runs(errors, 2))[: len(names)].tolist()
+        values = diagonal(over_runs(errors, 2))[shown].tolist()
         table.append(["std. error", *(_rounded(value, 2) for value in values)])
-        ends = (intervals_of(report.estimate, name) or [])[: len(names)]
-        table.append(["95% interval", *(_span(low, high) for low, high in ends)])
-    if covariance.size <= LARGEST_PRINTED_MATRIX and (matrix := over_runs(covariance.matrix, 2)).tril(-1).any():
-        correlations = (matrix / outer(variances.sqrt())).nan_to_num()
+        ends = intervals_of(report.estimate, name) or []
+        table.append(["95% interval", *(_span(*ends[i]) for i in shown)])
+    is_small = len(reported) <= LARGEST_PRINTED_MATRIX
+    if is_small and (matrix := over_runs(covariance.matrix, 2)[shown][:, shown]).tril(-1).any():
+        correlations = (matrix / outer(variances[shown].sqrt())).nan_to_num()
         for j, column in enumerate(correlations.tolist()[:-1]):
             table.append(
                 ["" if j else "correlations", *(f"{value:z.2f}" if i > j else "" for i, value in enumerate(column))]
             )
-    widths = [max(map(len, column[j > 3 :])) for j, column in enumerate(table)]
-    rows = [
-        ["  " + cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])] for cells in zip(*table, strict=True)
-    ]
     note = " (fixed)" if name not in report.estimate.floors else " (no standard errors)" * (errors is None)
-    lines = [title + note, *("  ".join(cells).rstrip() for cells in rows)]
-    more = f"{covariance.size - len(names):,} more; " * (covariance.size > len(names))
+    lines = [title + note, *_aligned(table)]
+    more = f"{len(reported) - len(names):,} more; " * (len(reported) > len(names))
     features = {"mean variance": variances, **covariance.features()}
     overall = ", ".join(
         f"{key.replace('_', ' ')} {_rounded(float(values.mean()), 4)}" for key, values in features.items()
     )
+    if len(reported) < covariance.size:  # the variances of unlike components have no useful mean
+        return lines + [f"  {more[:-2]}"] * bool(more)
     return lines + [f"  {more}{overall}"] * (covariance.size > 1)
+
+
+def _coefficients(report: Report) -> list[str]:
+    columns = report.labels.columns
+    found = [
+        (printable(f"{column} {name}" if len(columns) > 1 else name), *numbers)
+        for name, pair in terms.coefficients(report.estimate).items()
+        for column, *numbers in zip(columns, *(over_runs(part, 1).tolist() for part in pair), strict=True)
+    ]
+    rows = [[name, f"{value:.4g}", _rounded(error, 2)] for name, value, error in found[: 4 * LONGEST_TABLE]]
+    table = list(zip(["", "estimate", "std. error"], *rows, strict=True))
+    title = "Coefficients" + ", means over the records" * bool(report.labels.records)
+    more = [f"  {len(found) - len(rows):,} more"] * (len(found) > len(rows))
+    return [title, *_aligned(table), *more, ""] if found else []
+
+
+def _aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    """Return the lines of a table that is given by its columns. Headings after the fourth may overhang."""
+    widths = [max(map(len, column[j > 3 :])) for j, column in enumerate(table)]
+    rows = (
+        ["  " + cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])] for cells in zip(*table, strict=True)
+    )
+    return ["  ".join(cells).rstrip() for cells in rows]
 
 
 def _span(low: float, high: float) -> str:

@@ -56,6 +56,7 @@ class Summary(Bundle):
     outliers: Outliers | None
     unscored: Tensor | None = None
     last_given: Rows | None = None  # the last rows as the filter read them, which the first release did not keep
+    last_variance: Tensor | None = None  # of `last_state`
 
     @property
     def is_constant(self) -> Tensor:
@@ -104,7 +105,8 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
         largest_innovation=surprises.amax(0),
         log_likelihood=_running_sum(trace.log_likelihood, before.log_likelihood if before else 0)[-1].clone(),
         squared_error=errors[-1].clone(),
-        last_state=_last_states(before, rows, trace, present),
+        last_state=_at_last_rows(before.last_state if before else None, trace.mean, rows, present),
+        last_variance=_at_last_rows(before.last_variance if before else None, trace.variance, rows, present),
         history=history.map(Tensor.clone),
         last_rows=replace(rows, inputs={}, dt=None)[-most:].map(Tensor.clone),
         last_given=(given := rows.as_given()[-most:].map(Tensor.clone)),
@@ -134,17 +136,17 @@ def _latest(earlier: S, later: S, most: int) -> S:
     return later if len(later) >= most else later.join([earlier[len(later) - most :], later])
 
 
-def _last_states(before: Summary | None, rows: Rows, trace: Trace, present: Tensor) -> Tensor:
-    """Return the filtered mean at each record's last row so far."""
+def _at_last_rows(before: Tensor | None, series: Tensor, rows: Rows, present: Tensor) -> Tensor:
+    """Return the entry of a series (cycles, ..., n) at each record's last row so far."""
     if rows.record is None:
-        last = present.cumsum(0).argmax(0).expand(trace.mean.shape[1:-1])
-        found = trace.mean.take_along_dim(last[None, ..., None], 0)[0]
-        return found if before is None else torch.where(present.any(0).unsqueeze(-1), found, before.last_state)
-    known, records = before.last_state if before else trace.mean[0, :0], rows.record[present]
+        last = present.cumsum(0).argmax(0).expand(series.shape[1:-1])
+        found = series.take_along_dim(last[None, ..., None], 0)[0]
+        return found if before is None else torch.where(present.any(0).unsqueeze(-1), found, before)
+    known, records = series[0, :0] if before is None else before, rows.record[present]
     count = max(len(known), int(rows.record.max()) + 1)
     last = records.new_full((count,), -1).scatter_reduce(0, records, torch.arange(len(records)).to(records), "amax")
-    states = torch.cat([known, known.new_zeros(count - len(known), known.shape[-1])])
-    return states.index_put((last >= 0,), trace.mean[present][last[last >= 0]])
+    entries = torch.cat([known, known.new_zeros(count - len(known), known.shape[-1])])
+    return entries.index_put((last >= 0,), series[present][last[last >= 0]])
 
 
 def _of_values(y: Tensor, present: Tensor) -> dict[str, Any]:

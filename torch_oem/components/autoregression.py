@@ -1,0 +1,92 @@
+"""A disturbance that fades."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_oem._checks import as_finite
+from torch_oem._limits import as_count
+from torch_oem.components.base import Component, Variable, one_variance
+from torch_oem.data.step_length import by_whole_steps
+from torch_oem.systems import Select
+
+FIRST_GUESS = 0.5  # at zero, an autoregression could not be told from white noise
+
+
+class Autoregression(Component):
+    """eₖ = a₁ eₖ₋₁ + a₂ eₖ₋₂ + ... + noise for each column, from its stationary distribution. `fit` learns the a.
+
+    Order 1 is exact over steps of any length. A higher one crosses a part of a step in a straight line.
+
+    Args:
+        coefficients: their first guess, of shape (order,) or (order, columns).
+        variance: the first guess of the noise's.
+    """
+
+    def __init__(
+        self,
+        order: int = 1,
+        *,
+        columns: int = 1,
+        coefficients: Any = None,
+        variance: Any = None,
+        R: Any = None,
+        batch_shape: Any = (),
+        **prior: Any,
+    ) -> None:
+        order = as_count(order, "an autoregression's order", limit="order")
+        Q = one_variance(torch.eye(order)[0].diag(), columns, variance, batch_shape)
+        a = as_finite([FIRST_GUESS] + [0] * (order - 1) if coefficients is None else coefficients, "coefficients")
+        if a.shape not in ((order,), (order, columns)) and (a.ndim, order) != (0, 1):
+            raise ValueError(f"coefficients has shape {tuple(a.shape)}, but needs ({order},) or ({order}, {columns})")
+        if not is_stationary(a := a.reshape(order, -1).expand(order, columns).clone()).all():
+            raise ValueError("these coefficients make an autoregression that does not fade; a LocalLevel may suit")
+        variables = [Variable("ar", "ar"), *(Variable(f"ar lag {lag}") for lag in range(1, order))]
+        super().__init__(variables, columns, Lags(a, columns), Q, R, Select(range(columns)), **prior)
+
+
+class Lags(nn.Module):
+    """The dynamics of an autoregression. The coefficients have shape (order, columns), or (order, 1) if shared."""
+
+    linear = True
+
+    def __init__(self, coefficients: Tensor, columns: int) -> None:
+        super().__init__()
+        self.coefficients, self.columns = nn.Parameter(coefficients, requires_grad=False), columns
+        self._takes_any_step = len(coefficients) == 1
+        self.register_buffer("stationary", coefficients.new_ones(len(coefficients) * columns).bool(), persistent=False)
+
+    def forward(self, x: Tensor, dt: float | Tensor = 1.0) -> Tensor:
+        return x * self._decay(dt) if self._takes_any_step else by_whole_steps(self._step, x, dt)
+
+    def noise_scale(self, usual: Tensor, dt: float | Tensor) -> Tensor:
+        """Return the scale of the noise that keeps the variance as it is, over a cycle of length dt."""
+        if not self._takes_any_step:
+            return usual
+        decay = self._decay(dt.unsqueeze(-1) if isinstance(dt, Tensor) else dt)
+        share = (1 - decay.square()) / (1 - self.coefficients[0].square())
+        return (share.where(share > 0, 1).sqrt() * (share > 0)).expand_as(usual)
+
+    def _decay(self, dt: float | Tensor) -> Tensor:
+        """Return the real part of the coefficient to the power dt."""
+        a = self.coefficients[0]
+        if not isinstance(dt, Tensor) and dt == 1:
+            return a
+        size = a.abs().clamp(min=torch.finfo(a.dtype).tiny) ** dt
+        return size * (math.pi * dt * (a < 0).to(a)).cos()
+
+    def _step(self, x: Tensor) -> Tensor:
+        newest = (x.unflatten(-1, (-1, self.columns)) * self.coefficients).sum(-2)
+        return torch.cat([newest, x[..., : -self.columns]], -1)
+
+
+def is_stationary(coefficients: Tensor) -> Tensor:
+    """Tell for each column of coefficients, (order, columns), whether its partial autocorrelations are below 1."""
+    fades = torch.ones_like(coefficients[0], dtype=torch.bool)
+    while len(coefficients):
+        coefficients, last = coefficients[:-1], coefficients[-1]
+        fades &= last.abs() < 1
+        coefficients = (coefficients + last * coefficients.flip(0)) / (1 - last.square())
+    return fades

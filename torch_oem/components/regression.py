@@ -1,0 +1,51 @@
+"""The effects of known series."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_oem.components.base import Component, Variable, one_variance
+
+# A filter hands the inputs on as keywords, beside arguments of these names.
+RESERVED = ("dt", "mean", "members", "propagated", "self", "state", "y")
+
+
+class Regression(Component):
+    """Each named input times a constant coefficient for each column. The coefficients are the state.
+
+    The inputs come from a table's columns of these names, or from `fit(inputs=...)`.
+    """
+
+    def __init__(self, *names: str, columns: int = 1, R: Any = None, batch_shape: Any = (), **prior: Any) -> None:
+        if not names or not all(name and isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise ValueError(f"a regression takes the names of its inputs, each once, not {names!r:.80}")
+        if taken := [name for name in names if name in RESERVED]:
+            raise ValueError(f"an input cannot be named '{taken[0]}'; rename that column")
+        Q = one_variance(torch.eye(len(names)), columns, 0.0, batch_shape)
+        variables = [Variable(name, is_coefficient=True) for name in names]
+        super().__init__(variables, columns, None, Q, R, Effects(names), **prior)
+
+
+class Effects(nn.Module):
+    """The observation operator of a regression."""
+
+    linear = True
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__()
+        self.input_names = list(names)
+
+    def _takes(self, name: str) -> bool:
+        return name in self.input_names
+
+    def forward(self, x: Tensor, /, **inputs: Any) -> Tensor:
+        if absent := [name for name in self.input_names if name not in inputs]:
+            raise ValueError(f"the model takes the input '{absent[0]}', which was not given")
+        coefficients = x.chunk(len(self.input_names), -1)
+        first, *others = (part * inputs[name] for part, name in zip(coefficients, self.input_names, strict=True))
+        return sum(others, first)
+
+    def extra_repr(self) -> str:
+        return ", ".join(self.input_names)

@@ -1,0 +1,77 @@
+"""A pattern that repeats, as a sum of waves."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_oem._limits import as_count
+from torch_oem.components.base import Component, Variable, one_variance
+from torch_oem.systems import Select
+
+
+class Season(Component):
+    """Waves of a period and its fractions, whose amplitudes all wander with one variance for each column.
+
+    The first variable, `season`, is their sum: the seasonal effect itself.
+
+    Args:
+        period: in steps. It need not be a whole number.
+        harmonics: the number of waves. By default there are as many as whole steps can show, which suits any pattern.
+            If the period is even, the last of those has no sine, and so holds only over whole steps.
+        variance: its first guess, or 0 for a pattern that never changes.
+    """
+
+    def __init__(
+        self,
+        period: float,
+        harmonics: int | None = None,
+        *,
+        columns: int = 1,
+        variance: Any = None,
+        R: Any = None,
+        batch_shape: Any = (),
+        **prior: Any,
+    ) -> None:
+        if not 0 < period < math.inf or (harmonics is None and period < 2):
+            raise ValueError(f"a season's period is at least 2 steps, or positive with harmonics, not {period}")
+        waves = as_count(period // 2 if harmonics is None else harmonics, "a season's harmonics", limit="harmonics")
+        names = [f"season {wave} {j}" for j in range(1, waves + 1) for wave in ("cos", "sin")]
+        names = ["season", *names[1 : -1 if harmonics is None and period == 2 * waves else None]]
+        to_state = torch.eye(len(names), dtype=torch.float64)
+        to_state[0, ::2] = 1
+        Q = one_variance(to_state @ to_state.T, columns, variance, batch_shape)
+        variables = [*map(Variable, names[:-1]), Variable(names[-1], "season")]
+        dynamics = Waves(float(period), waves, Q.size // len(names))
+        super().__init__(variables, columns, dynamics, Q, R, Select(range(columns)), **prior)
+
+
+class Waves(nn.Module):
+    """Turns each pair of amplitudes by its own angle. In the state, the first cosine has all the others added."""
+
+    linear = _takes_any_step = True
+
+    def __init__(self, period: float, harmonics: int, columns: int) -> None:
+        super().__init__()
+        self.period, self.harmonics, self.columns = period, harmonics, columns
+
+    def forward(self, x: Tensor, dt: float | Tensor = 1.0) -> Tensor:
+        size, shape = x.shape[-1], (self.harmonics, 2, self.columns)
+        a, b = pad(x, (0, math.prod(shape) - size)).unflatten(-1, shape).unbind(-2)
+        orders = torch.arange(1, self.harmonics + 1, dtype=x.dtype, device=x.device)
+        half_turns = (2 * dt * orders / self.period % 2).unsqueeze(-1)
+        # Rounding must not let the data see a sine that is zero at every row.
+        cos, sin = (math.pi * half_turns).cos(), (math.pi * half_turns).sin() * (half_turns != 1)
+        a = _with_others_added(a, -1)
+        a, b = _with_others_added(cos * a + sin * b, 1), cos * b - sin * a
+        return torch.stack([a, b], -2).flatten(-3)[..., :size]
+
+    def extra_repr(self) -> str:
+        return f"period={self.period:g}, harmonics={self.harmonics}"
+
+
+def _with_others_added(cosines: Tensor, sign: int) -> Tensor:
+    first, others = cosines[..., :1, :], cosines[..., 1:, :]
+    return torch.cat([first + sign * others.sum(-2, keepdim=True), others], -2)

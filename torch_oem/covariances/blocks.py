@@ -1,0 +1,123 @@
+"""A covariance of independent groups of variables, each with a structure of its own."""
+
+import copy
+from collections.abc import Callable, Collection, Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_oem._checks import joint_batch
+from torch_oem.covariances.base import Covariance, Pattern
+
+
+class BlockCovariance(Covariance):
+    """Covariances along a diagonal. Its `raw` is theirs end to end, without those whose numbers are in `fixed`."""
+
+    def __init__(self, blocks: Sequence[Covariance], fixed: Collection[int] = ()) -> None:
+        if any(not block.is_constant or block.prior_matrix is not None for block in blocks):
+            raise ValueError("a covariance that has a prior, or depends on the state or inputs, cannot join others")
+        runs = joint_batch(**{f"covariance {k + 1}": block.batch_shape for k, block in enumerate(blocks)})
+        sizes, free = [block.size for block in blocks], [k for k in range(len(blocks)) if k not in fixed]
+        shapes = [block.raw.shape[len(block.batch_shape) :] for block in blocks]
+        raws = [block.raw.detach().expand(*runs, *shape) for block, shape in zip(blocks, shapes, strict=True)]
+        has_value = all(blocks[k].has_value or blocks[k]._has_moved() for k in free)
+        raw = torch.cat([raws[k].reshape(*runs, -1) for k in free], -1)
+        super().__init__(sum(sizes), raw if has_value else None, _raw=raw)
+        self.sizes, self.free, self._shapes = sizes, free, shapes
+        self.structures = nn.ModuleList(copy.deepcopy(block) for block in blocks)
+        for k, structure in enumerate(self.structures):
+            structure.has_value, structure.batch_shape = blocks[k].has_value or blocks[k]._has_moved(), runs
+            del structure.raw  # as a buffer it follows `.to()`, while optimizers leave it alone
+            structure.register_buffer("raw", raws[k].clone(), persistent=k not in free)
+
+    @property
+    def blocks(self) -> list[Covariance]:
+        """Each block with its present value."""
+        raws = dict(zip(self.free, self.raw.split([self._shapes[k].numel() for k in self.free], -1), strict=True))
+        return [
+            block._with_raw(raws[k].unflatten(-1, self._shapes[k])) if k in raws else block
+            for k, block in enumerate(self.structures)
+        ]
+
+    @property
+    def spans(self) -> list[slice]:
+        """The variables of each block."""
+        return [slice(sum(self.sizes[:k]), sum(self.sizes[: k + 1])) for k in range(len(self.sizes))]
+
+    @property
+    def matrix(self) -> Tensor:
+        return self._along_diagonal([block.matrix for block in self.blocks])
+
+    @property
+    def variances(self) -> Tensor:
+        return torch.cat([block.variances.expand(*self.raw.shape[:-1], -1) for block in self.blocks], -1)
+
+    def multiply(self, vectors: Tensor) -> Tensor:
+        return self._by_block(vectors, lambda block, part: block.multiply(part))
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return self._by_block(vectors, lambda block, part: block.solve(part))
+
+    def colour(self, white: Tensor) -> Tensor:
+        return self._by_block(white, lambda block, part: block.colour(part))
+
+    def _encode(self, matrix: Tensor) -> Tensor:
+        return self._joined([block._encode(matrix[..., span, span]) for block, span in self._estimated()])
+
+    def _encode_variances(self, variances: Tensor) -> Tensor:
+        return self._joined([block._encode_variances(variances[..., span]) for block, span in self._estimated()])
+
+    @torch.no_grad()
+    def fit_variances(self, variances: Tensor) -> None:
+        """Fit a diagonal second moment. While some blocks have no value, it is a first guess for those alone."""
+        for block, span in self._estimated():
+            if self.has_value or not block.has_value:
+                block.fit_variances(variances[..., span])
+
+    @property
+    def groups(self) -> Tensor:
+        labels, first = torch.zeros(self.size, dtype=torch.long, device=self.raw.device), 0
+        for block, span in self._estimated():
+            labels = labels + pad(block.groups + first, (span.start, self.size - span.stop))
+            first = labels.amax() + 1
+        return labels
+
+    def pattern(self) -> Pattern | None:
+        # A pattern has no constant term, so it can hold only those blocks fixed that are zero.
+        if any(block.variances.any() for k, block in enumerate(self.blocks) if k not in self.free):
+            return None
+        shape, weight = self.raw.new_zeros(2, self.size, self.size)
+        labels, first = torch.zeros_like(shape, dtype=torch.long), 0
+        for block, span in self._estimated():
+            if (own := block.pattern()) is None:
+                return None
+            labels[span, span], shape[span, span], weight[span, span] = own.labels + first, own.shape, own.weight
+            first += block._parameter_count
+        return Pattern(labels, shape, weight)
+
+    def basis(self) -> Tensor:
+        parts = [pad(block.basis(), (span.start, self.size - span.stop) * 2) for block, span in self._estimated()]
+        runs = torch.broadcast_shapes(*(part.shape[:-3] for part in parts))
+        return torch.cat([part.expand(*runs, -1, -1, -1) for part in parts], -3)
+
+    def _free_entries(self) -> Tensor:
+        return torch.cat([block._free_entries().flatten() for block, _ in self._estimated()])
+
+    @property
+    def _parameter_count(self) -> int:
+        return sum(block._parameter_count for block, _ in self._estimated())
+
+    def _estimated(self) -> list[tuple[Covariance, slice]]:
+        blocks, spans = self.blocks, self.spans
+        return [(blocks[k], spans[k]) for k in self.free]
+
+    def _joined(self, raws: Sequence[Tensor]) -> Tensor:
+        return torch.cat([raw.flatten(-len(self._shapes[k])) for k, raw in zip(self.free, raws, strict=True)], -1)
+
+    def _along_diagonal(self, matrices: Sequence[Tensor]) -> Tensor:
+        rows = [pad(part, (span.start, self.size - span.stop)) for part, span in zip(matrices, self.spans, strict=True)]
+        return torch.cat([row.expand(*self.raw.shape[:-1], -1, -1) for row in rows], -2)
+
+    def _by_block(self, vectors: Tensor, function: Callable[[Covariance, Tensor], Tensor]) -> Tensor:
+        return torch.cat(list(map(function, self.blocks, vectors.split(self.sizes, -1))), -1)

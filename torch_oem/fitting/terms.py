@@ -1,0 +1,45 @@
+"""The variances and coefficients of a fitted sum of components, by name. Each has shape (..., columns)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_oem._names import distinct
+from torch_oem.components.base import Variable
+from torch_oem.covariances import ScaledCovariance
+from torch_oem.covariances.blocks import BlockCovariance
+from torch_oem.fitting.estimate import Estimate
+from torch_oem.model import StateSpaceModel
+
+
+def variances(estimate: Estimate) -> dict[str, Tensor]:
+    diagonal = estimate.model.Q.variances.detach()
+    return {variable.variance: diagonal[..., place] for variable, place in _places(estimate.model) if variable.variance}
+
+
+def reported_variances(model: StateSpaceModel, states: Sequence[str], columns: Sequence[str]) -> dict[int, str]:
+    """Return the name of each variance of Q that is worth reporting, by its place. A season's many share one."""
+    if not (_places(model) and isinstance(model.Q, ScaledCovariance | BlockCovariance)):
+        return dict(enumerate(states))
+    named = [(variable.variance, place.start) for variable, place in _places(model) if variable.variance]
+    return {start + j: f"{column} {name}" for name, start in named for j, column in enumerate(columns)}
+
+
+def coefficients(estimate: Estimate) -> dict[str, tuple[Tensor, Tensor]]:
+    """Return each value with its standard error, which is NaN where there is none."""
+    model, summary, found = estimate.model, estimate.summary, []
+    for variable, place in _places(model):
+        if variable.is_coefficient:
+            assert summary.last_variance is not None
+            found.append((variable.name, summary.last_state[..., place], summary.last_variance[..., place].sqrt()))
+    for name in getattr(model, "_own_parameters", ()) if _places(model) else ():
+        values = model.get_parameter(name).detach()
+        errors = getattr(estimate, "parameter_errors", {}).get(name, torch.full_like(values, torch.nan))
+        found += [(f"ar{lag + 1}", values[lag], errors[lag]) for lag in range(len(values))]
+    return dict(zip(distinct(name for name, _, _ in found), (item[1:] for item in found), strict=True))
+
+
+def _places(model: StateSpaceModel) -> list[tuple[Variable, slice]]:
+    p = model.R.size
+    return [(variable, slice(k * p, (k + 1) * p)) for k, variable in enumerate(getattr(model, "_variables", ()))]
