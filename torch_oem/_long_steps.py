@@ -14,11 +14,16 @@ GRID_SAMPLE = 1000
 
 
 def as_step_lengths(dt: Any, rows: int | None = None) -> Tensor:
-    """Return `dt` as positive float64 numbers, with one entry for each row."""
+    """Return `dt` as float64 numbers, with one entry for each row. Zero is another measurement at the same instant."""
     lengths = as_series(dt, "dt", rows).double()
-    if (lengths <= 0).any():
-        raise ValueError(f"dt must be positive, and is not in row {int((lengths <= 0).nonzero()[0, 0]) + 1}")
+    if (lengths < 0).any():
+        raise ValueError(f"dt must be positive or zero, and is not in row {int((lengths < 0).nonzero()[0, 0]) + 1}")
     return lengths
+
+
+def instant(dtype: torch.dtype) -> float:
+    """Return the length of a cycle too short to change anything. It stands for zero, which E-steps cannot divide by."""
+    return torch.finfo(dtype).eps ** 0.75
 
 
 def has_gaps_to_fill(dt: Tensor) -> bool:
@@ -35,6 +40,7 @@ def split_steps(dt: Tensor, takes_any_step: bool, fills_gaps: bool, width: int) 
         fills_gaps: whether such a model still gets a gap of whole steps as cycles, as it would get blank rows.
         width: the number of values in a row.
     """
+    dt = dt.masked_fill(dt == 0, instant(dt.dtype))
     counts = (dt - SLACK).ceil().clamp(min=1)
     if takes_any_step:
         counts = counts.where(((dt - counts).abs() <= SLACK) & fills_gaps, 1)
@@ -50,9 +56,8 @@ def split_steps(dt: Tensor, takes_any_step: bool, fills_gaps: bool, width: int) 
         return torch.arange(len(dt), device=dt.device), dt
     owner = torch.repeat_interleave(most.long())
     to_come = (most.cumsum(0)[owner] - 1 - torch.arange(len(owner), device=dt.device)).view(-1, *[1] * (dt.ndim - 1))
-    # Runs keep in step: one that needs fewer cycles than another waits, in cycles too short to change anything.
-    waiting = torch.finfo(dt.dtype).eps ** 0.75
-    whole = torch.ones_like(dt[owner]).masked_fill(to_come >= counts[owner], waiting)
+    # Runs keep in step: one that needs fewer cycles than another waits.
+    whole = torch.ones_like(dt[owner]).masked_fill(to_come >= counts[owner], instant(dt.dtype))
     return owner, (dt - (counts - 1))[owner].where(to_come == 0, whole)
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import timedelta, timezone, tzinfo
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -28,6 +28,8 @@ class Labels:
     zone: str | None = None
     step: str | None = None
     records: list[str] = field(default_factory=list)  # the names of several records that were fitted together
+    keys: list[Any] = field(default_factory=list)  # theirs in a dict, or their ids in a long table
+    record_name: str = "run"  # or the long table's column of ids
 
     @classmethod
     def of(cls, model: StateSpaceModel, columns: list[str] | None = None, **others: object) -> "Labels":
@@ -47,8 +49,16 @@ class Labels:
 
     def of_states_table(self) -> list[str]:
         """Return the headings of the time, the means, their standard deviations and the run, all different."""
-        *values, time, run = distinct([*self.states, *(f"{name}_sd" for name in self.states), self.time_name, "run"])
+        deviations = (f"{name}_sd" for name in self.states)
+        *values, time, run = distinct([*self.states, *deviations, self.time_name, self.record_name])
         return [time, *values, run]
+
+    def record_index(self, numbers: Any) -> "pd.Index":
+        """Return the user's own keys for these numbers of records. Runs and a list's records keep their numbers."""
+        import pandas as pd
+
+        keys = pd.Index(self.keys, tupleize_cols=False)[np.asarray(numbers, int)] if self.keys else pd.Index(numbers)
+        return keys.rename(self.record_name)
 
     def index(self, time: Tensor) -> "pd.Index":
         """Return times of shape (cycles,) as they were given."""

@@ -184,7 +184,7 @@ def test_dynamics_that_mix_the_members_are_refused(wrap):
         (iter([[1, 2], [1]]), {}, "row 2 has shape"),
         ([[1, "a"]], {}, "real numbers"),
         (Y, {"dt": [1.0] * 299}, "dt has shape"),
-        (Y, {"dt": [0.0] * 300}, "dt must be positive"),
+        (Y, {"dt": [-1.0] * 300}, "dt must be positive"),
         (Y, {"truth": Y[:, :1]}, "truth has shape"),
         ([Y, Y], {}, "could be records, or rows"),
         (Y, {"inputs": {"push": [0.0] * 300}}, "no part of the model takes the input"),

@@ -49,7 +49,7 @@ def test_likelihood_and_states_are_those_of_each_record_alone(options):
     assert cycles < 1.4 * sum(LENGTHS)
     assert_close(result.log_likelihood, sum(each.log_likelihood for each in exact))
     assert_close(result.last_state, torch.stack([each.state(n)[0] for each, n in zip(exact, LENGTHS, strict=True)]))
-    assert result.states.index.tolist() == [(k, row + 1) for k, n in enumerate(LENGTHS) for row in range(n)]
+    assert result.states.index.tolist() == [(f"r{k}", row + 1) for k, n in enumerate(LENGTHS) for row in range(n)]
 
 
 def walk():

@@ -60,7 +60,7 @@ def test_a_pipe_can_be_read_whole(piped):
     assert read("-").values[:, 0].tolist() == [2, 1]
 
 
-@pytest.mark.parametrize("bad", ["4,1x", "4,1,1", "3,1", "1,1", "4,inf", "1e15,1", "x4,1"])
+@pytest.mark.parametrize("bad", ["4,1x", "4,1,1", "3,3", "1,1", "4,inf", "1e15,1", "x4,1"])
 def test_rows_before_a_bad_one_are_not_lost(piped, bad):
     piped(["day,a\n1,1\n2,2\n", f"3,3\n{bad}\n5,5\n"])
     seen = []

@@ -148,7 +148,7 @@ def test_inputs_hold_their_value_over_a_gap(saved):
 @pytest.mark.parametrize(
     ("header", "stamps", "message"),
     [
-        ("year", [2001, 2002, 2002], "Lines 3 and 4 have the same time, 2002"),
+        ("year", [2001, 2002, 2003, 2002], "Lines 3 and 5 have the same time, 2002"),
         ("date", ["2023-02-27", "2023-02-28", "2023-02-29"], "Line 4: '2023-02-29' in date is not a time"),
         ("date", ["2023-02-27", "", "2023-03-01"], "Line 3: '' in date"),
         ("date", ["first", "second"], "Line 2: 'first' in date"),

@@ -40,6 +40,7 @@ def evaluate(
     filter: Any = "auto",
     members: int | None = None,
     seed: int = 0,
+    id: str | None = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -61,7 +62,7 @@ def evaluate(
     ):
         raise ValueError(f"horizons and every must be whole numbers of at least 1, not {horizons} and {every}")
     rows, options = (
-        _rows(model, observations, dt, inputs, truth, step),
+        _rows(model, observations, dt, inputs, truth, step, id=id),
         FitOptions(filter=filter, members=members, seed=seed),
     )
     return _scores(model, rows, options, horizons, reach, skip, every)
@@ -197,10 +198,8 @@ def _copy(model: StateSpaceModel) -> StateSpaceModel:
     return model
 
 
-def _rows(
-    model: StateSpaceModel, observations: Any, dt: Any = None, inputs: Any = None, truth: Any = None, step: Any = None
-) -> Rows:
-    source = Source(_copy(model), observations, dt, inputs, truth, step)
+def _rows(model: StateSpaceModel, observations: Any, *extras: Any, **options: Any) -> Rows:
+    source = Source(_copy(model), observations, *extras, **options)
     source.aligns_rows = True
     return all_rows(source)
 

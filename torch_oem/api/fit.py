@@ -38,6 +38,7 @@ def fit(
     track: bool = False,
     bias: bool = False,
     outliers: float | bool | None = None,
+    id: str | None = None,
     step: str | float | timedelta | None = None,
     dt: Any = None,
     inputs: Any = None,
@@ -79,6 +80,7 @@ def fit(
         bias: estimate a constant error of the model beside Q, as `result.model.bias`.
         outliers: discount values this many standard deviations from their forecast; True means 4. By default only a
             lone gross value is left out, and False keeps even that.
+        id: the column that names each row's record, in a long table of several that have their own times.
         step: the time that the dynamics and Q are per, for observations with times: "15min", "1d", a timedelta, or a
             number for numeric times. By default it is the model's `step`, or else the columns' own usual one.
         dt: the time since the row before, in steps.
@@ -129,7 +131,8 @@ def fit(
         first = first_trajectories(model, loader)
         observations, dt, inputs = first.y, first.dt, first.inputs or None
     keeps_states = not isinstance(observations, WithoutStates)
-    source = Source(model, observations if keeps_states else observations.observations, dt, inputs, truth, _plain(step))
+    given = observations if keeps_states else observations.observations
+    source = Source(model, given, dt, inputs, truth, _plain(step), id=id)
     if is_trained:
         from torch_oem.api.learning import Learning
 

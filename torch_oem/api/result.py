@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torch_oem._names import distinct
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows
 from torch_oem.diagnostics.checks import has_converged, warnings_about
@@ -146,7 +147,7 @@ class Result:
 
     @property
     def states(self) -> "pd.DataFrame":
-        """The filtered means and standard deviations by time, and by run if there are several.
+        """The filtered means and standard deviations by time, and by run or record if there are several.
 
         Of a stream under the method online, only the last 2,000 cycles are kept; `out` writes them all.
         """
@@ -166,7 +167,9 @@ class Result:
             return None
         runs, columns = self.last_state.shape[:-1], found.place[:, -1].tolist()
         table = {"column": [self._labels.columns[i] for i in columns], "value": found.value.tolist()}
-        table |= {"run": tables.run_numbers(found.place, runs)} if runs else {}
+        if runs:
+            keys = self._labels.record_index(tables.run_numbers(found.place, runs))
+            table[distinct([*table, self._labels.record_name])[-1]] = keys.tolist()
         return pd.DataFrame(table, self._labels.index(found.time))
 
     def to_xarray(self, smoothed: bool = False) -> "xr.Dataset":

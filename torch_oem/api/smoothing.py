@@ -108,6 +108,7 @@ def smooth(
     members: int | None = None,
     seed: int = 0,
     outliers: float | bool | None = None,
+    id: str | None = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -122,7 +123,7 @@ def smooth(
             filters use every one that makes a difference, and a particle filter 20.
     """
     options: dict[str, Any] = {"filter": filter, "members": members, "seed": seed, "outliers": outliers}
-    options |= {"lag": lag, "step": step, "dt": dt, "inputs": inputs, "engine": engine}
+    options |= {"lag": lag, "id": id, "step": step, "dt": dt, "inputs": inputs, "engine": engine}
     pieces = list(smooth_in_pieces(model, observations, **options))
     states, observed = (States.join([getattr(piece, name) for piece in pieces]) for name in ("_states", "_observed"))
     return replace(pieces[-1], _states=states, _observed=observed)
@@ -137,6 +138,7 @@ def smooth_in_pieces(
     members: int | None = None,
     seed: int = 0,
     outliers: float | bool | None = None,
+    id: str | None = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -149,7 +151,7 @@ def smooth_in_pieces(
     lag = None if lag is None else as_count(lag, "lag")
     threshold = 4.0 if outliers is True else outliers or None
     options = FitOptions(filter=filter, members=members, seed=seed, outliers=threshold, engine=engine)
-    source = Source(_copy(model), observations, dt, inputs, step=step)
+    source = Source(_copy(model), observations, dt, inputs, step=step, id=id)
     source.joins_records = not callable(filter)
     pieces = _pieces(Reading(source, screens=outliers is None), options, lag)
     return iter(without_autocast(lambda: next(pieces, None)), None)

@@ -107,6 +107,7 @@ def main() -> None:
 )
 @_option("--columns", "A,B", "The value columns, in this order.  [default: every numeric one that is not time]")
 @_option("--time", "COLUMN", "The time column or columns; none; or COLUMN:day-first, COLUMN:%d/%m/%Y and the like.")
+@_option("--id", "COLUMN", "The column that names each row's record, in a long table; none if all rows are of one.")
 @_option(
     "--step",
     "S",

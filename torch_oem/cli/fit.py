@@ -25,8 +25,10 @@ from torch_oem.storage import checkpoint, identity
 
 
 def run(flags: Flags) -> None:
-    if flags["print_states"] and (flags["json"] or len(flags["files"]) > 1):
-        raise ValueError("--print-states takes standard output for one file's states, so --json needs --out instead")
+    if flags["print_states"] and (flags["json"] or len(flags["files"]) > 1 or flags["id"] not in (None, "none")):
+        raise ValueError(
+            "--print-states prints the states of one record. With --json, --id or several files, use --out"
+        )
     if flags["out"]:
         from torch_oem.api.folder import FILES
 
@@ -69,7 +71,7 @@ def _reader_options(flags: Flags, source: Any) -> dict[str, Any]:
     return {
         "columns": _names(flags["columns"]),
         "missing": list(flags["missing"]),
-        **{name: flags[name] for name in ("time", "decimal", "encoding", "sheet")},
+        **{name: flags[name] for name in ("time", "id", "decimal", "encoding", "sheet")},
         "step": flags["step"] or (source.step if isinstance(source, StateSpaceModel) else None),
         "inputs": _names(flags["inputs"]) or models.required_inputs(source),
         "width": models.own_columns(source, flags),

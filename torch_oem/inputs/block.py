@@ -12,4 +12,5 @@ class Block(NamedTuple):
     labels: Labels | None = None
     clock: dict[str, Any] | None = None  # lets a reader go on after this block
     warnings: Sequence[str] = ()
+    ids: Any = None  # of each cycle of a long table, as a pandas index
     is_from_file: bool = False  # whose last line may have been read while it was being written

@@ -15,11 +15,11 @@ def with_short_steps(model: StateSpaceModel, rows: Rows, fills_gaps: bool) -> Ro
 
     They have that row's inputs, and no observation, truth or time, so results leave them out.
     """
-    if rows.dt is None or not len(rows) or rows.dt.max() <= 1:
+    if rows.dt is None or not len(rows) or ((rows.dt > 0) & (rows.dt <= 1)).all():
         return rows
-    owner, dt = split_steps(rows.dt.to(rows.y), model._takes_any_step, fills_gaps, rows.y[0].numel())
+    owner, dt = split_steps(rows.dt.to(model.prior_mean.dtype), model._takes_any_step, fills_gaps, rows.y[0].numel())
     if len(owner) == len(rows):
-        return rows
+        return replace(rows, dt=dt)
     rows, between = replace(rows[owner], dt=dt), ~ends_a_row(owner)
     assert rows.time is not None and rows.present is not None
     rows.y[between], rows.time[between], rows.present[between] = torch.nan, no_time(rows.time), False

@@ -40,7 +40,18 @@ def are_records(model: StateSpaceModel, observations: Any) -> bool:
     return True
 
 
-def together(model: StateSpaceModel, named: dict[str, Block], may_join: bool) -> Block:
+def by_id(table: Block) -> dict[Any, Block]:
+    """Split a long table, whose records follow one another."""
+    assert table.labels is not None
+    starts, labels = np.flatnonzero(~table.ids.duplicated()), replace(table.labels, record_name=table.ids.name)
+    ends = [*starts[1:], len(table.ids)]
+    return {
+        key: table._replace(rows=table.rows[start:end], labels=labels)
+        for key, start, end in zip(table.ids[starts].tolist(), starts, ends, strict=True)
+    }
+
+
+def together(model: StateSpaceModel, named: dict[Any, Block], may_join: bool, keeps_keys: bool) -> Block:
     """Make records of any lengths one batch: end to end if that is allowed and pays, and otherwise side by side."""
     records = list(named.values())
     first = records[0].labels
@@ -55,8 +66,17 @@ def together(model: StateSpaceModel, named: dict[str, Block], may_join: bool) ->
         raise ValueError(f"the records differ in their number of columns: {sorted(widths)}")
 
     rows = (may_join and end_to_end(model, pieces)) or _side_by_side(pieces)
-    labels = replace(first or Labels.of(model), records=list(named))
-    return Block(rows, labels, None, [warning for block in records for warning in block.warnings])
+    keys = list(map(_storable, named)) if keeps_keys else []
+    labels = replace(first or Labels.of(model), records=list(map(str, named)), keys=keys)
+    return Block(rows, labels, None, list(dict.fromkeys(warning for block in records for warning in block.warnings)))
+
+
+def _storable(key: Any) -> Any:
+    """Return a key in the types that a checkpoint may hold, or else as text."""
+    if isinstance(key, tuple):
+        return tuple(map(_storable, key))
+    key = key.item() if isinstance(key, np.number | np.bool_) else key
+    return key if type(key) in (int, float, bool) else str(key)
 
 
 def end_to_end(model: StateSpaceModel, records: list[Rows]) -> Rows | None:

@@ -17,8 +17,8 @@ from torch_oem.data.series import Rows
 from torch_oem.inputs.block import Block
 from torch_oem.inputs.cycles import with_short_steps
 from torch_oem.inputs.extras import Extras, Place, only_counts
-from torch_oem.inputs.records import apart, are_records, end_to_end, together
-from torch_oem.inputs.tables import in_order, record_of
+from torch_oem.inputs.records import apart, are_records, by_id, end_to_end, together
+from torch_oem.inputs.tables import in_order, is_long_table, one_table, record_of
 from torch_oem.labels import Labels, encode_times
 from torch_oem.model import StateSpaceModel
 
@@ -38,6 +38,8 @@ class Source:
         inputs: Any = None,
         truth: Any = None,
         step: Any = None,
+        *,
+        id: Any = None,
     ) -> None:
         self.is_whole = isinstance(observations, Tensor | np.ndarray | list | tuple | dict) or is_labelled(observations)
         self._are_records = are_records(model, observations)
@@ -50,6 +52,7 @@ class Source:
             )
         self.model, self.observations, self.extras = model, observations, Extras(dt, inputs, truth)
         self.step, self._needs_times = model.step if step is None else step, step is not None
+        self._id = id
         self.clock: dict[str, Any] | None = None  # of the table that the next one follows
         self.is_live = False  # whether each row of a stream is handed on alone, as it arrives
         self.aligns_rows = False  # whether the k-th rows of several records must share a cycle
@@ -64,7 +67,12 @@ class Source:
         if self._are_records:
             yield self._records()
             return
-        for item in [self.observations] if self.is_whole else self._items():
+        items = iter([self.observations]) if self.is_whole else self._items()
+        for item in items:
+            if self._id not in (None, "none") or is_long_table(item):
+                table = self._converted(one_table([item, *items]), self.extras, 0, is_all=True)
+                yield self._together(by_id(table), Extras(), keeps_keys=True)
+                return
             block = self._converted(item, self.extras, self._done)
             self.clock, self._done = block.clock, self._done + len(block.rows)
             block = self._ready(block)
@@ -81,11 +89,18 @@ class Source:
         named = self.observations if isinstance(self.observations, dict) else dict(enumerate(self.observations, 1))
         # Plain values come with an axis for the records, and those with an index are looked up for each record.
         own, joint = (self.extras, Extras()) if self.extras.are_labelled else (Extras(), self.extras)
-        records = {str(name): self._converted(record, own, 0) for name, record in named.items()}
+        records = {name: self._converted(record, own, 0) for name, record in named.items()}
+        if are_long := all(block.ids is not None for block in records.values()):
+            records = {f"{name}: {id}": one for name, table in records.items() for id, one in by_id(table).items()}
+        elif any(block.ids is not None for block in records.values()):
+            raise ValueError("only some of the records are long tables. Read all of them with id, or none")
+        return self._together(records, joint, keeps_keys=are_long or named is self.observations)
+
+    def _together(self, records: dict[Any, Block], joint: Extras, keeps_keys: bool) -> Block:
         is_apart = not (self.aligns_rows or joint.dt or joint.inputs or joint.truth)
         if is_apart:
             records = {name: block._replace(rows=self._as_cycles(block.rows)) for name, block in records.items()}
-        block = together(self.model, records, self.joins_records and is_apart)
+        block = together(self.model, records, self.joins_records and is_apart, keeps_keys)
         block = self._ready(block._replace(rows=numbered(joint.added(block.rows, Place(0, True), []), 0)))
         if self.joins_records and not is_apart and (pieces := apart(block.rows)):
             return block._replace(rows=end_to_end(self.model, pieces) or block.rows)
@@ -128,15 +143,19 @@ class Source:
             raise ValueError(f"row {number} has the columns {names[:20]}, but the first has {self._columns[:20]}")
         return [row[name] for name in self._columns]
 
-    def _converted(self, item: Any, extras: Extras, done: int) -> Block:
-        place = Place(done, self.is_whole)
+    def _converted(self, item: Any, extras: Extras, done: int, is_all: bool = False) -> Block:
+        place = Place(done, self.is_whole or is_all)
         if is_labelled(item):
             block, place = self._table(in_pandas(item), place)
+        elif self._id not in (None, "none"):
+            raise ValueError(f"id={self._id!r} needs a table with a column of that name. Put arrays in a dict instead")
         else:
             block = Block(item if isinstance(item, Rows) else Rows(y=self._array(item)))
         if self._needs_times and not (block.labels and block.labels.step):
             raise ValueError("step needs observations with times. Without them, each row is one step of the model")
         rows = extras.added(block.rows, place, (block.labels or Labels.of(self.model)).states if extras.truth else [])
+        if block.ids is not None and len(rows) < len(block.rows):  # a dt for each row leaves no skipped steps
+            block = block._replace(ids=block.ids[np.asarray(block.rows.present)])
         return block._replace(rows=numbered(rows, done))
 
     def _array(self, item: Any) -> Tensor:
@@ -148,7 +167,7 @@ class Source:
     def _table(self, table: Any, place: Place) -> tuple[Block, Place]:
         if place.done and self._counts_rows and is_instance(table, "pandas", "DataFrame") and only_counts(table.index):
             table = table.set_axis(table.index + place.done)  # each table of this stream numbers its rows from zero
-        record, p = record_of(self.model, table, self.clock, self.step), self.model.R.size
+        record, p = record_of(self.model, table, self.clock, self.step, self._id), self.model.R.size
         self._counts_rows |= is_instance(record.times, "pandas", "RangeIndex")
         if len(record.columns) != p:
             raise ValueError(f"the data has {len(record.columns)} value columns, {record.columns[:20]}, but R has {p}")
@@ -166,9 +185,13 @@ class Source:
         )
         if self.step and not self.clock and not (self.model.has_prior_mean or self.model.has_prior_cov):
             # A prior from the data belongs near them, however long the stated step.
-            rows.dt[:1] = rows.dt[:2].min()  # type: ignore[index]
+            starts = (
+                np.zeros(min(len(rows), 1), int) if record.ids is None else np.flatnonzero(~record.ids.duplicated())
+            )
+            following = record.dt[np.minimum(starts + 1, len(rows) - 1)]
+            rows.dt[starts] = torch.tensor(np.minimum(record.dt[starts], following))  # type: ignore[index]
         labels = Labels.of(self.model, record.columns, units=record.units, step=record.step, **time_labels)
-        block = Block(rows, labels, record.clock, record.warnings, is_from_file)
+        block = Block(rows, labels, record.clock, record.warnings, record.ids, is_from_file)
         return block, place._replace(record=record, table=table)
 
     def _as_cycles(self, rows: Rows) -> Rows:

@@ -1,31 +1,34 @@
 """Tables of any library as records, with their columns matched by name."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
-from torch_oem._frames import is_instance
+from torch_oem._frames import in_pandas, is_instance
 from torch_oem.model import StateSpaceModel
 
 if TYPE_CHECKING:
     from torch_oem.io import Record
 
 
-def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, step: Any) -> "Record":
+def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, step: Any, id: Any) -> "Record":
     """Read a table. The columns that the model names are its inputs, and `clock` is that of the table before."""
     from torch_oem import io
 
     if isinstance(table, io.Record):
+        if id not in (None, "none", getattr(table.ids, "name", None)):
+            raise ValueError(f"the record was read without id={id!r}. Pass that to its reader")
         is_at_step = step is None or table.step is None or table.clock.get("stated") == str(step)
         return _with_indices(model, table if is_at_step else _at_step(table, clock, step))
     names = list(getattr(table, "columns", getattr(table, "variables", ())))
     if is_instance(table, "pandas", "DataFrame", "Series"):
         names += table.index.names
     inputs = [name for name in model.input_names if name in names]
-    record = io.from_labelled(table, clock=clock, inputs=inputs, width=model.R.size, step=step)
+    record = io.from_labelled(table, clock=clock, inputs=inputs, width=model.R.size, step=step, id=id)
     if clock and len(record.columns) == len(earlier := json.loads(clock["columns"])):
         record = in_order(record, earlier)
     # A time is computed with, and torch would do that in single precision if it were an integer.
@@ -65,10 +68,29 @@ def _at_step(record: "Record", clock: dict[str, Any] | None, step: Any) -> "Reco
 
     from torch_oem import io
 
-    frame = pd.DataFrame(record.values, record.times, record.columns).assign(**record.inputs)[record.present]
+    frame = pd.DataFrame(record.values, record.times, record.columns).assign(**record.inputs)
+    frame = frame if record.ids is None else frame.set_index(record.ids, append=True)
     options: Any = {"columns": record.columns, "inputs": list(record.inputs), "time": record.times.name}
-    again = io.from_labelled(frame, clock=clock, missing=["none"], step=step, **options)
+    options["id"] = "none" if record.ids is None else record.ids.name
+    again = io.from_labelled(frame[record.present], clock=clock, missing=["none"], step=step, **options)
     return replace(again, units=record.units, warnings=record.warnings)
+
+
+def is_long_table(item: Any) -> bool:
+    """Tell whether this was read with an id."""
+    return is_instance(item, "torch_oem.io", "Record") and item.ids is not None
+
+
+def one_table(tables: Iterable[Any]) -> Any:
+    """Join the pieces of a long table. Any of them may hold rows of any record, so all must have come."""
+    import pandas as pd
+
+    pieces = list(map(in_pandas, tables))
+    if len(pieces) == 1:
+        return pieces[0]
+    if not pieces or not all(isinstance(piece, pd.DataFrame) for piece in pieces):
+        raise ValueError("id needs a table, or a stream of dataframes, with a column of that name")
+    return pd.concat(pieces, ignore_index=all(isinstance(piece.index, pd.RangeIndex) for piece in pieces))
 
 
 def in_order(record: "Record", columns: list[str]) -> "Record":

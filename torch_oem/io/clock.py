@@ -48,13 +48,20 @@ def _usual_step(steps: np.ndarray) -> float:
     return float(f"{median:.6g}")
 
 
-def _columns_step(axis: np.ndarray, observed: np.ndarray) -> float:
+def _intervals(axis: np.ndarray, record: np.ndarray) -> np.ndarray:
+    """Return the steps between each record's distinct times."""
+    order = np.lexsort([axis, record])
+    steps = np.diff(axis[order])
+    return steps[(steps > 0) & (np.diff(record[order]) == 0)]
+
+
+def _columns_step(axis: np.ndarray, observed: np.ndarray, record: np.ndarray) -> float:
     """Return the shortest of the columns' own usual steps. Sensors that take turns make the rows' too short."""
     # A blank row is a step of every column.
     observed = observed | ~observed.any(1, keepdims=True)
     fullest = observed.T[np.argsort(-observed.sum(0), kind="stable")[:50]]
-    intervals = [np.diff(np.unique(axis[rows])) for rows in ([] if fullest[0].all() else fullest)]
-    return min(map(_usual_step, [steps for steps in intervals if len(steps) > 1] or [np.diff(np.unique(axis))]))
+    intervals = [_intervals(axis[rows], record[rows]) for rows in ([] if fullest[0].all() else fullest)]
+    return min(map(_usual_step, [steps for steps in intervals if len(steps) > 1] or [_intervals(axis, record)]))
 
 
 def _day_of_month(ticks: np.ndarray) -> int | None:
@@ -80,16 +87,22 @@ class Clock:
         # A source that goes back before the last time is then laid out from its start, for the caller to compare.
         self._repeats = self.state.pop("repeats", False)
         self._previous: tuple[float, int] = (-np.inf, 0)  # the latest time seen in this source, and its row
+        # An earlier source gave the rows before this time, and so many at it.
+        self.given = (-np.inf, 0) if self.state["last"] is None else (self.state["last"], self.state.get("at_last", 1))
+        self.allows_repeats = True
 
-    def learn_step(self, times: np.ndarray, observed: np.ndarray) -> None:
+    def learn_step(self, times: np.ndarray, observed: np.ndarray, record: np.ndarray | None = None) -> None:
         """Find the step that rows are laid out on, and the `unit` of dt, from the first rows and their values."""
         state, ticks, observed = self.state, to_ticks(times[:STEP_SAMPLE]), observed[:STEP_SAMPLE]
         unit, in_months = (None, False) if self._stated is None else stated_length(self._stated, times, self._name)
         if state["last"] is not None:
             ticks, observed = np.r_[state["last"], ticks], np.r_[np.ones_like(observed[:1]), observed]
-        if state["step"] is None and len(sample := np.unique(ticks)) > 1:
-            day = _day_of_month(sample) if times.dtype.kind == "M" and (in_months or not unit) else None
-            state |= {"step": _columns_step(_months(ticks, day) if day else ticks, observed), "day_of_month": day}
+        record = np.zeros(len(ticks)) if record is None else record[:STEP_SAMPLE]
+        if state["step"] is None and len(_intervals(ticks, record)):
+            day = _day_of_month(np.unique(ticks)) if times.dtype.kind == "M" and (in_months or not unit) else None
+            day = day if day and len(_intervals(_months(ticks, day), record)) else None
+            axis = _months(ticks, day) if day else ticks
+            state |= {"step": _columns_step(axis, observed, record), "day_of_month": day}
             if unit:
                 state["unit"] = unit / MONTH if day else unit
                 state["step"] = state["step"] if state["step"] > SPARSEST_GRID * state["unit"] else state["unit"]
@@ -98,32 +111,46 @@ class Clock:
         state |= {"stated": str(self._stated)} | ({} if state["step"] else {"unit": unit}) if unit else {}
 
     @property
+    def is_at_start(self) -> bool:
+        """Whether this source has given no row yet."""
+        return self._previous[0] == -np.inf
+
+    @property
     def length(self) -> float:
         """The step that dt counts, in microseconds or in the unit of the numbers, or NaN while it is unknown."""
         return (self.state.get("unit") or self.state["step"] or np.nan) * (MONTH if self.state["day_of_month"] else 1)
 
-    def advance(self, times: np.ndarray, rows: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the time and dt of each new cycle, and the position of its row, which is -1 for a skipped step."""
-        state = self.state
+    def advance(
+        self, times: np.ndarray, rows: np.ndarray, observed: np.ndarray, record: np.ndarray | None = None
+    ) -> tuple[np.ndarray, ...]:
+        """Return the time and dt of each new cycle, and the position of its row, which is -1 for a skipped step.
+
+        A row at the time of the one before has a dt of zero. In a long table, `record` numbers each row's record.
+        """
+        state, ticks = self.state, to_ticks(times)
+        starts = np.zeros(len(rows), bool) if record is None else np.diff(record, prepend=-1) != 0
         if state["kind"] not in (None, _KINDS[times.dtype.kind]):
             raise ValueError(f"The earlier rows were timed by {state['kind']}, unlike these. Give the same --time.")
-        self._check_order(times, np.r_[self._previous[0], ticks := to_ticks(times)], np.r_[self._previous[1], rows])
+        steps = np.where(starts, np.inf, np.diff(ticks, prepend=self._previous[0]))
+        self._check_order(times, steps, np.r_[self._previous[1], rows])
         if self._repeats and len(ticks):
             self._repeats = False
-            state["last"] = None if state["last"] is None or ticks[0] <= state["last"] else state["last"]
-        new = np.flatnonzero(ticks > (-np.inf if state["last"] is None else state["last"]))
+            if ticks[0] <= self.given[0]:
+                state["last"], self.given = None, (-np.inf, 0)
+        again = min(self.given[1], int((ticks == self.given[0]).sum()))
+        new, given = np.flatnonzero(ticks >= self.given[0])[again:], (self.given[0], self.given[1] - again)
         if not len(new):
-            self._previous = (ticks[-1], rows[-1]) if len(rows) else self._previous
+            self._previous, self.given = (ticks[-1], rows[-1]) if len(rows) else self._previous, given
             return times[:0], np.ones(0), new
-        self.learn_step(times[new], observed[new])
-        fresh, day = state["last"] is None, state["day_of_month"]
+        self.learn_step(times[new], observed[new], record)
+        fresh, day, starts = state["last"] is None, state["day_of_month"], starts[new]
+        starts[0] = fresh
         chain = np.r_[ticks[new[0]] if fresh else state["last"], ticks[new]]
         axis = _months(chain, day) if day else chain
         lengths = np.diff(axis)
         if day:  # two rows a day or two apart can fall on one point of the monthly axis
             lengths = np.where(lengths > 0, lengths, np.diff(chain) / (31 * DAY))
-        ratio = lengths / (state["step"] or 1)
-        ratio[0] = 1 if fresh else ratio[0]
+        ratio = np.where(starts, 1, lengths / (state["step"] or 1))
         counts = np.where(_is_whole(ratio, JITTER), np.round(ratio), 1)
         skipped = counts.sum() - len(counts)
         if skipped > max(MOST_STEPS, SPARSEST_GRID * len(counts)) or skipped * observed.shape[1] > MOST_ADDED_VALUES:
@@ -140,19 +167,21 @@ class Clock:
             filled = dates.astype(float) * DAY + chain[1:][owner] % DAY
         cycles = filled if times.dtype.kind == "f" else np.round(filled).astype(np.int64).view(times.dtype)
         cycles[remaining == 0] = times[new]
-        self.state = state | {"kind": _KINDS[times.dtype.kind], "last": float(ticks[-1])}
-        self._previous = (ticks[-1], rows[-1])
+        at_last = int((ticks[new] == ticks[-1]).sum()) + state.get("at_last", 1) * (state["last"] == float(ticks[-1]))
+        self.state = state | {"kind": _KINDS[times.dtype.kind], "last": float(ticks[-1]), "at_last": at_last}
+        self._previous, self.given = (ticks[-1], rows[-1]), given
         dt = np.where(_is_whole(ratio)[owner] | (remaining > 0), 1.0, (ratio - (counts - 1))[owner])
-        dt[int(fresh) :] *= (state["step"] or 1) / (state.get("unit") or state["step"] or 1)
+        dt[~starts[owner]] *= (state["step"] or 1) / (state.get("unit") or state["step"] or 1)
         return cycles, dt, np.where(remaining == 0, new[owner], -1)
 
-    def _check_order(self, times: np.ndarray, ticks: np.ndarray, rows: np.ndarray) -> None:
-        for index in np.flatnonzero(np.diff(ticks) <= 0)[:1]:
+    def _check_order(self, times: np.ndarray, steps: np.ndarray, rows: np.ndarray) -> None:
+        for index in np.flatnonzero(steps < 0 if self.allows_repeats else steps <= 0)[:1]:
             place, time, (one, other) = self._place, shown(times[index]), rows[index : index + 2]
-            problem = f"{place.capitalize()}s {one} and {other} have the same time, {time}. Keep one row for each time"
-            if ticks[index + 1] < ticks[index]:
-                problem = f"{place.capitalize()} {other} goes back in time from {place} {one}, to {time}. Sort the rows"
-            raise InputError(f"{problem}, name the time's columns with --time, or pass --time none.", other)
+            problem = f"{place.capitalize()}s {one} and {other} have the same time, {time}, and others lie between them"
+            if steps[index] < 0:
+                problem = f"{place.capitalize()} {other} goes back in time from {place} {one}, to {time}"
+            fix = "Sort the rows, name the column that tells records apart with --id, name the time's with --time"
+            raise InputError(f"{problem}. {fix}, or pass --time none.", other)
 
     def step_in_words(self) -> str | None:
         """Describe the step that dt counts. The name of a time column gives plain numbers their unit."""

@@ -11,6 +11,7 @@ import numpy as np
 from torch_oem.io.cells import MISSING, MONTHS, ORDERS, WITH_DIGITS, WORD, kind, with_thousands
 from torch_oem.io.clock import DAY, Clock, to_ticks
 from torch_oem.io.columns import Columns
+from torch_oem.io.ids import likely_id
 from torch_oem.io.record import Table, join, listed, sample_rows
 from torch_oem.io.times import Style, TimeColumns
 
@@ -28,8 +29,10 @@ class Course(NamedTuple):
     checksum: int = 0
     faults: int = 0  # the rows that are unread or out of order
 
-    def plus(self, times: np.ndarray) -> "Course":
+    def plus(self, times: np.ndarray, follow: bool) -> "Course":
+        """Count more rows. Those of other records do not `follow` the earlier ones, and need only be readable."""
         steps = np.diff(chain := np.r_[self.last, ticks := to_ticks(times[~np.isnan(times)])])
+        steps, chain = (steps, chain) if follow else (steps[:0], chain[:1])
         counts = np.add(self[:4], [len(times) - len(ticks), (steps == 0).sum(), (steps < 0).sum(), (steps > 0).sum()])
         first = ticks[0] if np.isnan(self.first) and len(ticks) else self.first
         longest, checksum = np.fmax.reduce(abs(steps), initial=self.longest), zlib.crc32(ticks.tobytes(), self.checksum)
@@ -84,12 +87,16 @@ class Reading:
         if before is None or before.count < sample_rows(len(table.columns)):
             table = join([before.sample, table]) if before else table
             before = cls(table[: sample_rows(len(table.columns))], options)
-        new, size = copy.copy(before), max(1_000_000 // len(table.columns), 50)
-        new.totals = copy.copy(before.totals)
+        return before.plus(table)
+
+    def plus(self, table: Table, follow: bool = True) -> "Reading":
+        """Count rows beyond the sample. Unless they `follow` the earlier ones in time, their order says nothing."""
+        new, size = copy.copy(self), max(1_000_000 // len(table.columns), 50)
+        new.totals = copy.copy(self.totals)
         for block in (table[start : start + size] for start in range(0, len(table), size)):
             hopeless = 2 * min(course.faults for course in new.courses.values()) + 100
             alive = ((style, course) for style, course in new.courses.items() if course.faults < hopeless)
-            new.courses = {style: course.plus(new.time.read(block, style, new.count)) for style, course in alive}
+            new.courses = {one: course.plus(new.time.read(block, one, new.count), follow) for one, course in alive}
             new.totals.add(block)
             new.count += len(block)
         return new
@@ -125,6 +132,12 @@ class Reading:
         for name in (name for name in [*self.columns, *self.inputs.values()] if self.marks[name] == "?"):
             example = next((cell for cell in sample.columns[name] if re.search("[.,]", cell)), "1,250")
             return f"In column {name}, {example} may be a whole number or a fraction. Pass --decimal . or --decimal , ."
+        may_be_long = self.course.repeats + self.course.falls and not self.options["id"]
+        if may_be_long and (name := likely_id(sample, self.times, list(self.left_out), self.columns)):
+            return (
+                f"Several rows have the same time, and differ in {name}. Pass --id '{name}' if they belong to "
+                "separate records, or --id none if they measure the same thing."
+            )
         reasons = (f"{name} ({why})" for name, why in (dict.fromkeys(time.columns, "time") | self.left_out).items())
         return "" if self.columns else f"No column holds observations: {listed(reasons)}. Name them with --columns."
 

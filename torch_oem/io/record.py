@@ -27,6 +27,7 @@ class Record:
     clock: dict[str, Any]  # plain values: pass it to a reader to go on after this record
     left_out: dict[str, str] = field(default_factory=dict)  # the reason for each column that was not used
     source: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # each cycle's row or line, from 0; -1 if none
+    ids: pd.Index | None = None  # (cycles,) of a long table, whose records follow one another
 
     @property
     def rows(self) -> int:
@@ -47,26 +48,31 @@ class Tally:
     """Running totals over the blocks of one record, in constant memory."""
 
     def __init__(self) -> None:
-        self._totals, self._span = np.zeros(5, int), list[Any]()
+        self._totals, self._span = np.zeros(6, int), list[Any]()
 
     def add(self, record: Record) -> "Tally":
         """Count one more block. It ends with a data row, so no gap is split between two blocks."""
         gaps = ~record.present[:-1] & record.present[1:]
-        self._totals += [record.rows, record.missing, (~record.present).sum(), gaps.sum(), (record.dt != 1).sum()]
-        self._last, self._span = record, [*self._span, *record.times[:1]][:1] + ([*record.times[-1:]] or self._span[1:])
+        lengths = (~np.isin(record.dt, [0, 1])).sum(), (record.dt == 0).sum()
+        self._totals += [record.rows, record.missing, (~record.present).sum(), gaps.sum(), *lengths]
+        times = record.times if record.ids is None else record.times.sort_values()
+        self._last, self._span = record, [*self._span, *times[:1]][:1] + ([*times[-1:]] or self._span[1:])
         return self
 
     def describe(self) -> str:
         """Say what was read: columns, rows, time span, step, gaps, and what was left out."""
-        record, (rows, missing, skipped, gaps, uneven) = self._last, self._totals
+        record, (rows, missing, skipped, gaps, uneven, repeats) = self._last, self._totals
         names = [f"{name} [{record.units[name]}]" if name in record.units else name for name in record.columns]
         span = " to ".join(str(time).removesuffix(" 00:00:00") for time in self._span)
+        ids = pd.Index([]) if record.ids is None else record.ids.unique()
         lines = {
             f"Read {counted(rows, 'row')} of {counted(len(names), 'column')}: {listed(names)}": True,
+            f"Records: {len(ids):,}, by {ids.name}": len(ids),
             f"Missing: {missing:,} of {counted(rows * len(names), 'value')}": True,
             f"Time: {span}, in steps of {record.step}" if record.step else "Time: each row is one step": rows,
             f"Gaps: {counted(skipped, 'step')} with no row, in {counted(gaps, 'gap')}": gaps,
             f"Uneven: {counted(uneven, 'step')} of another length": uneven,
+            f"Repeated times: {counted(repeats, 'row')} at the time of the one before": repeats,
             f"Inputs: {listed(record.inputs)}": record.inputs,
         }
         for why in dict.fromkeys(record.left_out.values()):

@@ -17,6 +17,9 @@ def as_dataset(states: pd.DataFrame, matrices: dict[str, Tensor | None], labels:
     given = [*states.columns, *states.index.names]
     names = distinct([*AXES["Q"], *AXES["R"], *map(_storable, given)])[4:]
     values, dimensions = names[: states.shape[1]], names[states.shape[1] :]
+    states = states[~states.index.duplicated(keep="last")]  # of several measurements at one instant
+    if labels.keys and states.index.levels[0].dtype == object:  # NetCDF holds numbers or text
+        states = states.rename(index=str, level=0)
     if labels.zone:  # NetCDF has no zones
         states = states.tz_convert(None, level=states.index.nlevels - 1)
     dataset = states.set_axis(values, axis="columns").rename_axis(dimensions).to_xarray()

@@ -47,4 +47,6 @@ def as_frame(states: States, labels: Labels) -> "pd.DataFrame":
     numbers = tables.owners(states.record, runs, len(states))
     frame = frame.set_index(pd.Index(numbers, name=run), append=True).swaplevel()
     frame = frame if states.present is None else frame[for_runs(states.present, runs).flatten().cpu().numpy()]
-    return frame.sort_index(level=0, sort_remaining=False, kind="stable")
+    frame = frame.sort_index(level=0, sort_remaining=False, kind="stable")
+    places = frame.index.remove_unused_levels()
+    return frame.set_axis(places.set_levels([labels.record_index(places.levels[0]), places.levels[1]]))

@@ -52,6 +52,8 @@ def as_dict(report: Report) -> dict[str, Any]:
         "Q_error": None if report.Q_error is None else report.Q_error.mean(),
         "rmse": None if report.rmse is None else report.rmse.mean(),
     }
+    if report.labels.records:
+        contents["records"] = report.labels.records
     if report.estimate.training:
         contents["training"] = report.estimate.training
     return contents | {key: _plain(value) for key, value in optional.items() if value is not None}

@@ -62,7 +62,9 @@ def outliers(labels: Labels, found: Outliers, runs: torch.Size) -> bytes:
     if runs:
         names = _run_names(labels, runs)
         table.append([names[run] for run in run_numbers(found.place, runs)])
-    return header([labels.time_name, "column", "value", "run"][: len(table)]) + _lines(zip(*table, strict=True))
+    return header([labels.time_name, "column", "value", labels.record_name][: len(table)]) + _lines(
+        zip(*table, strict=True)
+    )
 
 
 def owners(record: Tensor | None, runs: torch.Size, cycles: int) -> np.ndarray:

@@ -28,8 +28,8 @@ class Ledger:
 
     def extended(self, rows: Rows, has_own_dt: bool) -> "Ledger":
         """Add cycles. With `has_own_dt` their lengths were given, and do not follow from their times."""
-        times = _times(rows, self.cycles)
-        timed, (marked, sums) = np.flatnonzero(~np.isnan(times)), _sums(rows, self.cycles, self.between, has_own_dt)
+        times = _times(rows, self.cycles, -np.inf if self.time is None else self.time)
+        timed, (marked, sums) = np.flatnonzero(~np.isnan(times)), _sums(rows, times, self.between, has_own_dt)
         marked, sums = np.r_[self.times, marked], np.r_[self.sums, sums + self.sums[-1:].sum(0)]
         count = int(sums[-1, 0]) if len(sums) else 0
         keep = ((sums[:, 0] - 1) % 2 ** (count // MARKS).bit_length() == 0) | (sums[:, 0] + MARKS > count)
@@ -61,17 +61,19 @@ class Overlap:
         self.warnings: list[str] = []
         self._cycles, self._between = 0, ledger.between
         self._reached = self._agreed = -np.inf  # the source's latest time, and that of the latest mark that matched
+        self._latest = -np.inf  # of the source's cycles, which need not be data rows
         self._sums = np.zeros(len(_SUMMED), np.uint64)
         self._offset: np.ndarray | None = None  # the sums of the rows before the source's first
 
     def new_part(self, rows: Rows, is_from_file: bool) -> Rows:
         if self.is_over and not self._between:
             return rows
-        times, last = _times(rows, self._cycles), self.ledger.time
+        times, last = _times(rows, self._cycles, self._latest), self.ledger.time
+        self._latest = np.fmax.reduce(times, initial=self._latest)
         old = int(np.flatnonzero(times <= last).max(initial=-1)) + 1
         if not self.is_over:
             self.is_over = bool((times >= last).any())
-            self._compare(rows[:old], is_from_file)
+            self._compare(rows[:old], times[:old], is_from_file)
             self._cycles += len(rows)
         if not self.is_over:
             return rows[:0]
@@ -91,8 +93,8 @@ class Overlap:
             f"to {self._spelt(self.ledger.time)}. Is this another record?"
         )
 
-    def _compare(self, rows: Rows, is_from_file: bool) -> None:
-        ledger, (times, sums) = self.ledger, _sums(rows, self._cycles, 0, self._has_own_dt)
+    def _compare(self, rows: Rows, times: np.ndarray, is_from_file: bool) -> None:
+        ledger, (times, sums) = self.ledger, _sums(rows, times, 0, self._has_own_dt)
         if len(times) and self._reached == -np.inf:
             self._reached = np.nextafter(times[0], -np.inf)
             if ledger.is_complete and (times[0] <= ledger.times[:1]).all():
@@ -132,16 +134,24 @@ class Overlap:
         return self._labels.spell(torch.tensor([time], dtype=torch.float64).to(dtype))[0]
 
 
-def _times(rows: Rows, done: int) -> np.ndarray:
-    """Return each cycle's time, or its number where the rows share none. It is NaN between two rows."""
+def _times(rows: Rows, done: int, before: float) -> np.ndarray:
+    """Return each cycle's time, or its number where the rows share none. It is NaN between two rows.
+
+    A row at the time of the one `before` gets the next larger number, so that a time still names one row.
+    """
     if rows.time is None or rows.time.ndim > 1:
         return done + 1.0 + np.arange(len(rows))
-    return rows.time.cpu().double().where(has_time(rows.time).cpu(), torch.nan).numpy()
+    times = rows.time.cpu().double().where(has_time(rows.time).cpu(), torch.nan).numpy()
+    chain = np.r_[before, times[timed := ~np.isnan(times)]]
+    for k in np.flatnonzero(np.diff(chain) <= 0):
+        chain[k + 1] = np.nextafter(chain[k], np.inf)
+    times[timed] = chain[1:]
+    return times
 
 
-def _sums(rows: Rows, done: int, between: int, has_own_dt: bool) -> tuple[np.ndarray, np.ndarray]:
+def _sums(rows: Rows, times: np.ndarray, between: int, has_own_dt: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the times of the data rows, and their running sums. `between` cycles led up to the first already."""
-    times, sums = _times(rows, done), np.zeros((len(rows), len(_SUMMED)), np.uint64)
+    sums = np.zeros((len(rows), len(_SUMMED)), np.uint64)
     sums[:, 0] = 1
     parts = {1: [rows.y], 2: [rows.inputs[name] for name in sorted(rows.inputs)], 3: []}
     if has_own_dt and rows.dt is not None:
