@@ -5,8 +5,9 @@ from . import systems as systems
 from ._status import FilterError as FilterError
 from ._status import FilterWarning as FilterWarning
 from .api.evaluation import evaluate as evaluate
-from .api.evaluation import forecast as forecast
 from .api.fit import fit as fit
+from .api.forecasts import Forecast as Forecast
+from .api.forecasts import forecast as forecast
 from .api.result import Result as Result
 from .api.smoothing import Smoothed as Smoothed
 from .api.smoothing import smooth as smooth
@@ -50,5 +51,6 @@ from .model import StateSpaceModel as StateSpaceModel
 from .optim import OnlineEM as OnlineEM
 from .optim import PowerDecay as PowerDecay
 from .output.monitor import Monitor as Monitor
+from .storage.saved_model import load as load
 
 __version__: str

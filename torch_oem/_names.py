@@ -1,5 +1,6 @@
 """Users' names, made fit for the places where they are written."""
 
+import re
 from collections.abc import Iterable
 
 
@@ -13,6 +14,12 @@ def distinct(names: Iterable[str]) -> list[str]:
             name = f"{stem}_{copies[stem]}"
         copies[name] = 1
     return list(copies)
+
+
+def are_made_up(names: list[str]) -> bool:
+    """Tell whether these stand in for columns that have no names, as those of an array or a bare series do."""
+    counts = [str(k) for k in range(len(names))]
+    return names == counts or all(re.fullmatch(r"value|column\d+", name) for name in names)
 
 
 def printable(text: str) -> str:

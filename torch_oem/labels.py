@@ -1,6 +1,6 @@
 """The names, units and times that results are reported with."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta, timezone, tzinfo
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,8 @@ class Labels:
     time_kind: str = "number"  # or "datetime", "timedelta"
     zone: str | None = None
     step: str | None = None
+    grids: dict[str, str] = field(default_factory=dict)  # as in `io.Record`
+    day_of_month: int | None = None  # of monthly dates, with 31 for the last
     records: list[str] = field(default_factory=list)  # the names of several records that were fitted together
     keys: list[Any] = field(default_factory=list)  # theirs in a dict, or their ids in a long table
     record_name: str = "run"  # or the long table's column of ids
@@ -34,7 +36,7 @@ class Labels:
     @classmethod
     def of(cls, model: StateSpaceModel, columns: list[str] | None = None, **others: object) -> "Labels":
         """Name the state after the columns where the model observes it directly, and by number otherwise."""
-        states = [f"x{i}" for i in range(model.size)]
+        states, columns = [f"x{i}" for i in range(model.size)], columns or model.columns
         if isinstance(model.observation, nn.Identity):
             states = columns = columns or states
         elif isinstance(model.observation, Select) and not (columns or model._state_suffixes):
@@ -42,7 +44,22 @@ class Labels:
         columns = columns or [f"y{i}" for i in range(model.R.size)]
         if model._state_suffixes:
             states = [column + suffix for suffix in model._state_suffixes for column in columns]
-        return cls(columns, states, **others)  # type: ignore[arg-type]
+        labels = cls(columns, model.states or states, **others)  # type: ignore[arg-type]
+        if (len(labels.states), len(model.columns or columns)) != (model.size, model.R.size):
+            raise ValueError(f"model.states and model.columns must hold {model.size} and {model.R.size} names, or None")
+        units = (model.units or {}) | labels.units
+        return replace(labels, units=units | labels._units_of_rates(units))
+
+    def _units_of_rates(self, units: dict[str, str]) -> dict[str, str]:
+        """Return those of the slopes and velocities, such as "m per second"."""
+        if self.step is None or self.states == self.columns:
+            return {}
+        parts = {name: name.rpartition(" ") for name in self.states if name not in self.columns}
+        return {
+            name: f"{units.get(column, '')} per {self.step.removeprefix('1 ')}".lstrip()
+            for name, (column, _, kind) in parts.items()
+            if kind in ("slope", "velocity")
+        }
 
     def of_covariance(self, name: str) -> list[str]:
         return self.states if name == "Q" else self.columns

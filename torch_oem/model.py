@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_oem import _linearity, kernels
 from torch_oem._autocast import without_autocast
-from torch_oem._checks import as_series, as_vector, joint_batch, require_memory
+from torch_oem._checks import as_series, as_tensor, as_vector, joint_batch, require_memory
 from torch_oem._frames import in_pandas
 from torch_oem._limits import as_count, count_runs
 from torch_oem._linalg import identity, on_host
@@ -20,7 +20,10 @@ from torch_oem._status import FilterError
 from torch_oem._user_code import Caller, is_built_in
 from torch_oem.covariances import Covariance
 from torch_oem.covariances.scaled import fixed_covariance
+from torch_oem.data.ending import Ending
+from torch_oem.data.matrices import Matrices
 from torch_oem.data.random import seeded_generator
+from torch_oem.data.state import State
 from torch_oem.data.step_length import StepLength, against_members, by_whole_steps
 from torch_oem.systems import RK4, Linear, Select, SparseLinear
 
@@ -44,7 +47,16 @@ class StateSpaceModel(nn.Module):
     """
 
     prior_mean: Tensor
-    step: Any = None  # the time that the dynamics and Q are per, where it was stated: see `fit`
+    step: Any = None
+    """The time that the dynamics and Q are per, as `fit` takes it. A fit to data with times sets it."""
+    columns: list[str] | None = None
+    """The names of the observed columns, by which later tables are matched. A fit to a table sets them."""
+    units: dict[str, str] | None = None
+    """The units of those columns that had one."""
+    states: list[str] | None = None
+    """The names of the state's variables in results. By default they follow from the columns."""
+    _ending: Ending | None = None  # of the record that it was fitted to
+    _start: State | None = None  # that the prior stands for, while the model goes on from its ending
     _prior_was_guessed = False
     _state_suffixes: tuple[str, ...] = ()  # in a model with several variables per column, their names after its own
     bias: Tensor | None
@@ -111,6 +123,11 @@ class StateSpaceModel(nn.Module):
             prior_mean=self.prior_mean.shape[:-1],
             prior_cov=self.prior_cov.batch_shape,
         )
+
+    @property
+    def last_analysis(self) -> State | None:
+        """A fitted model's filter state at the last row of each record, from which a loop of your own can go on."""
+        return self._ending and self._ending.analysis
 
     @property
     def is_linear(self) -> bool:
@@ -244,6 +261,22 @@ class StateSpaceModel(nn.Module):
         points = torch.cat([identity(self.size, self.prior_mean), self.prior_mean.new_zeros(1, self.size)])
         values = function((reach * points).expand(*batch_shape, -1, -1))
         return (values[..., :-1, :] - values[..., -1:, :]).mT / reach, values[..., -1, :]
+
+    @torch.no_grad()
+    def matrices(self, **inputs: Any) -> Matrices:
+        """Return a linear model's A, b, Q, H, d, R and prior as NumPy arrays of doubles, at one row's inputs if any."""
+        self._refuse_unused(inputs)
+        row = {
+            name: as_tensor(value, f"the input '{name}'").to(self.prior_mean.device) for name, value in inputs.items()
+        }
+        self._check_linearity(row)
+        if not (self.is_linear and self._has_constant_noise):
+            raise ValueError("only a linear model whose Q and R are constant has matrices")
+        runs = self.batch_shape if self._may_differ_by_run or self.bias is not None else ()
+        A, b = self._coefficients(lambda x: self.propagate(x, **row), runs)
+        H, d = self._coefficients(lambda x: self.observe(x, **row), runs)
+        parts = (A, b, self.Q.matrix, H, d, self.R.matrix, self.prior_mean, self.prior_cov.matrix)
+        return Matrices(*(part.detach().cpu().double().numpy().copy() for part in parts))
 
     def forecaster(self) -> "Forecaster | None":
         """Return one usual step as a compiled function, if the dynamics offer one that needs no inputs."""

@@ -110,6 +110,7 @@ class OnlineStep:
     def init(self, seed: int, runs: torch.Size) -> tuple[Carry, Position]:
         """Return the start of a run: the prior, an empty window, and the model's values as first guesses."""
         estimates = self.m_step.init() if self.m_step else None
+        seed += self.model._start.index if self.model._start else 0  # or each run that goes on would draw alike
         carry = Carry(self._prior(seed, runs), self.pure_e_step.init(), estimates)
         return carry, Position(seed=int(seed), lag=self.pure_e_step.first_lag)
 

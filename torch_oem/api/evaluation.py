@@ -1,4 +1,4 @@
-"""A frozen model on held-out data: scores, and forecasts with intervals."""
+"""A frozen model on held-out data: the scores of its forecasts."""
 
 import functools
 import math
@@ -12,8 +12,6 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torch_oem._autocast import without_autocast
-from torch_oem._checks import require_memory
-from torch_oem._limits import as_count
 from torch_oem._linalg import pool
 from torch_oem.covariances import DiagonalCovariance
 from torch_oem.data.series import Rows, for_runs
@@ -24,7 +22,7 @@ from torch_oem.labels import has_time
 from torch_oem.learning.batches import from_loader
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
-from torch_oem.passes.predict import Evaluation, Prediction, predict, scores
+from torch_oem.passes.predict import Evaluation, scores
 
 
 @torch.no_grad()
@@ -66,41 +64,6 @@ def evaluate(
         FitOptions(filter=filter, members=members, seed=seed),
     )
     return _scores(model, rows, options, horizons, reach, skip, every)
-
-
-@torch.no_grad()
-@without_autocast
-def forecast(
-    model: StateSpaceModel,
-    observations: Any,
-    steps: int,
-    *,
-    level: float = 0.95,
-    filter: Any = "auto",
-    members: int | None = None,
-    seed: int = 0,
-    step: Any = None,
-    dt: Any = None,
-    inputs: Any = None,
-    future_inputs: Any = None,
-) -> Prediction:
-    """Filter the observations, and forecast so many usual steps beyond them.
-
-    The intervals are Gaussian, or else the quantiles under a particle filter's `observation_noise`.
-    `future_inputs` has one entry per step for each input of the model. The other arguments are those of `evaluate`.
-    """
-    model, reach = _copy(model), _reach(level)
-    steps = as_count(steps, "steps")
-    require_memory(10 * steps * (model.size + model.R.size), f"A forecast of {steps:,} steps", "Ask for fewer.")
-    rows = _rows(model, observations, dt, inputs, step=step)
-    if rows.present is not None and not rows.present[-1].all():
-        raise ValueError("the records differ in length, so they have no common end; forecast them one at a time")
-    future = _rows(model, rows.y.new_full((steps, model.R.size), torch.nan), None, future_inputs)
-    guess_from_data(model, rows)
-    loop = _frozen(model, rows, FitOptions(filter=filter, members=members, seed=seed))
-    for _ in loop.run(rows):
-        pass
-    return predict(loop, future, reach)
 
 
 def log_likelihood_of(

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torch_oem._autocast import without_autocast
+from torch_oem.api.memory import Finish, as_in_fit, remember_labels
 from torch_oem.api.result import Result
 from torch_oem.api.run import Run, WithoutStates
 from torch_oem.covariances.scaled import fixed_covariance
@@ -42,6 +43,7 @@ def fit(
     step: str | float | timedelta | None = None,
     dt: Any = None,
     inputs: Any = None,
+    start: str = "auto",
     truth: Any = None,
     true_Q: Any = None,
     optimizer: torch.optim.Optimizer | str | None = None,
@@ -86,6 +88,8 @@ def fit(
         dt: the time since the row before, in steps.
         inputs: further arguments of the dynamics or the observation operator: a dict or a table of series with one
             entry per row. Like `dt` and `truth`, one with an index is matched to the observations by it.
+        start: of a fitted model. With "auto", rows whose times follow its record go on from its last state. "last"
+            does so without times too, and "prior" never does.
         truth: the true states of a twin experiment, for `result.rmse` and TensorBoard.
         true_Q: its true Q, for `result.Q_error`.
         optimizer: a torch optimizer, whose parameters are learned beside Q, in place, and end as averages.
@@ -110,6 +114,8 @@ def fit(
         raise TypeError(f"model must be a StateSpaceModel, not a {type(model).__name__}")
     if resume and out is None:
         raise ValueError("resuming needs the folder that holds the checkpoint: give out")
+    if estimate == "none" and optimizer is None:
+        filter, members, outliers = as_in_fit(model, filter, members, outliers)
     outliers = _plain(outliers)
     threshold = 4.0 if outliers is True else outliers or None
     given = (estimate, method, filter, e_step, members, lag, seed, track, bias, threshold, iterations, engine, compile)
@@ -131,8 +137,8 @@ def fit(
         first = first_trajectories(model, loader)
         observations, dt, inputs = first.y, first.dt, first.inputs or None
     keeps_states = not isinstance(observations, WithoutStates)
-    given = observations if keeps_states else observations.observations
-    source = Source(model, given, dt, inputs, truth, _plain(step), id=id)
+    given, start = observations if keeps_states else observations.observations, start if loader is None else "prior"
+    source = Source(model, given, dt, inputs, truth, _plain(step), id=id, start=start)
     if is_trained:
         from torch_oem.api.learning import Learning
 
@@ -145,7 +151,7 @@ def fit(
         from torch_oem.distributed import is_first, spreading
 
         plan, writes = plan if is_trained else plan._replace(build_loop=spreading(plan.build_loop)), is_first()
-    estimation = Estimation(model, plan)
+    estimation = Estimation(source.model, plan)
     true_Q = None if true_Q is None else fixed_covariance(true_Q, model.size, "true_Q")
     description = identity.describe(model, options, learned.values(), true_Q)
     # What needs each record as a run of its own: parts that users build, learning, and the ensemble's smoother.
@@ -161,7 +167,7 @@ def fit(
         Path(out) if out and writes else None,
         [listener for listener in (callback, progress and writes and bar) if listener],
         keeps_states=keeps_states and (source.is_whole or options.resolved_method != "online"),
-        screens=bool(options.names) and outliers is None and loader is None,
+        screens=bool(options.names or model._ending) and outliers is None and loader is None,
         model_moves=bool(learned or bias),
         may_end_early=not (source.is_whole or distributed),
     )
@@ -176,7 +182,10 @@ def fit(
         stack.enter_context(contextlib.closing(bar))
         stack.enter_context(run.through())
         found, left_out = run.intake.with_gross_values(run.estimation.estimate, run.labels)
-        found.model.step = source.step
+        remember_labels(found.model, run.labels, source)
+        finish = Finish(
+            model, estimation.options, outliers, run.estimation.first_row, run.records, run.intake.screen.is_active
+        )
         interrupted = ["The run was interrupted, so this is the result of the rows so far."] * run.was_interrupted
         result = Result(
             method=options.resolved_method,
@@ -185,6 +194,7 @@ def fit(
             parameters={name: parameter.detach().clone() for name, parameter in learned.items()},
             _estimate=found,
             _labels=run.labels,
+            _finish=finish,
             _states=run.states,
             _rows=run.rows,
             _earlier_warnings=[*interrupted, *run.intake.warnings, *left_out],

@@ -18,10 +18,11 @@ from torch_oem.fitting.online import Estimation
 from torch_oem.labels import Labels
 from torch_oem.output import tables
 from torch_oem.output.monitor import PREFIX, EventLog
-from torch_oem.storage import checkpoint
+from torch_oem.storage import checkpoint, saved_model
 
 ONLINE_STATES = ".states.csv.online"
-FILES = (checkpoint.NAME, "result.json", "states.csv", "history.csv", "outliers.csv", "report.png", ONLINE_STATES)
+TABLES = ("states.csv", "history.csv", "outliers.csv", ONLINE_STATES)
+FILES = (checkpoint.NAME, saved_model.NAME, "result.json", "report.png", *TABLES)
 
 
 class Folder:
@@ -103,6 +104,7 @@ class Folder:
         if (found := result._estimate.summary.outliers) is not None:
             with replacing(self.path / "outliers.csv") as file:
                 file.write(tables.outliers(self.labels, found, result.last_state.shape[:-1]))
+        result.save(self.path)
         with replacing(self.path / "result.json") as file:
             file.write(json.dumps(result.as_dict(), indent=1, allow_nan=False).encode())
         with replacing(self.path / "report.png") as file:

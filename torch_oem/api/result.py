@@ -1,12 +1,15 @@
 """What `fit` returns."""
 
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from torch_oem._names import distinct
+from torch_oem.api.memory import Finish
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows
 from torch_oem.diagnostics.checks import has_converged, warnings_about
@@ -18,6 +21,7 @@ from torch_oem.model import StateSpaceModel
 from torch_oem.output import json, tables, text
 from torch_oem.output.frames import States, as_frame
 from torch_oem.output.report import Report
+from torch_oem.storage import saved_model
 from torch_oem.twins import relative_error
 
 if TYPE_CHECKING:
@@ -40,16 +44,17 @@ class Result:
     """What was learned beside Q and R, by name."""
     _estimate: Estimate
     _labels: Labels
+    _finish: Finish
     _states: list[States]
     _rows: list[Rows]  # of the last of those cycles, or of all
     _earlier_warnings: list[str]
     _true_Q: Covariance | None
     _was_interrupted: bool = False
 
-    @property
+    @cached_property
     def model(self) -> StateSpaceModel:
-        """The fitted model. Its `Q` and `R` hold the estimates in their own structure."""
-        return self._estimate.model
+        """The fitted model, with Q and R in their own structure. It remembers its step, names and last state."""
+        return self._finish.model(self._estimate, self._labels)
 
     @property
     def engine(self) -> str:
@@ -69,12 +74,12 @@ class Result:
     @property
     def Q(self) -> Tensor:
         """The model-error covariance per usual step, as a matrix."""
-        return self.model.Q.matrix.detach()
+        return self._estimate.model.Q.matrix.detach()
 
     @property
     def R(self) -> Tensor:
         """The observation-error covariance, as a matrix."""
-        return self.model.R.matrix.detach()
+        return self._estimate.model.R.matrix.detach()
 
     @property
     def Q_se(self) -> Tensor | None:
@@ -178,6 +183,10 @@ class Result:
 
         matrices = {name: getattr(self, name) for name in ("Q", "Q_se", "R", "R_se")}
         return as_dataset(self.smoothed if smoothed else self.states, matrices, self._labels)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to a file for `load`, or into a folder as `model.pt`. It holds none of the record."""
+        saved_model.save(self.model, Path(path))
 
     def plot(self) -> "Figure":
         """Return the report: the estimates' paths, heat maps, the state with its interval, and innovation checks."""

@@ -19,6 +19,7 @@ from torch_oem.data.series import Rows
 from torch_oem.fitting.estimate import Event
 from torch_oem.fitting.online import Estimation
 from torch_oem.inputs import Block, Source
+from torch_oem.inputs.going_on import go_on
 from torch_oem.inputs.source import numbered
 from torch_oem.labels import Labels
 from torch_oem.output.frames import States
@@ -58,6 +59,7 @@ class Run:
         self.intake = Intake(screens, out is not None, source.extras.dt is not None)
         self.states: list[States] = []
         self.rows: list[Rows] = []  # of those states, to smooth them from
+        self.records: Rows | None = None  # all the rows, if they are several records
         self.folder: Folder | None = None
         self.was_interrupted = False
         self._saved: dict[str, Any] | None = None
@@ -76,6 +78,10 @@ class Run:
             return
         identity.require_same(saved["description"], self.description)
         self._saved, self.description, self.labels = saved, saved["description"], Labels(**saved["labels"])
+        if self.source.start != "prior":  # the checkpoint's first rows decide, as they did before
+            first = Rows(**saved["estimation"]["first_row"])
+            go_on(self.estimation.original, first, self.labels, self.source.start)
+            self.source.start = "prior"
         self.estimation.load_state_dict(saved["estimation"])
         self.estimation.start_up_seconds = 0.0
         identity.require_same_behaviour(self.description, self.estimation.model, self.estimation.first_row)
@@ -139,6 +145,7 @@ class Run:
             self.was_interrupted = True
 
     def _identify(self, block: Block) -> None:
+        self.records = block.rows if block.labels and block.labels.records else None
         data = identity.of_data(block.labels or self.labels, block.rows)
         if self._saved:
             identity.require_same(self.description, {name: data[name] for name in data if name in self.description})

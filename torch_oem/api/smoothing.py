@@ -13,6 +13,7 @@ from torch_oem._autocast import without_autocast
 from torch_oem._limits import as_count
 from torch_oem.api.evaluation import _copy
 from torch_oem.api.intake import Intake
+from torch_oem.api.memory import as_in_fit
 from torch_oem.data import lanes
 from torch_oem.data.series import Rows, for_runs
 from torch_oem.engines.choice import EngineChoice
@@ -76,12 +77,11 @@ class Smoothed:
         return self._by_row(self._states.variance).sqrt()
 
     def to_xarray(self, states: bool = False) -> "xr.Dataset":
-        """Return the observations, or else the states, with names, times and units."""
-        from torch_oem.output.dataset import as_dataset
+        """Return the observations, or else the states, with names, times, units and the coordinates of a grid."""
+        from torch_oem.output.dataset import on_grids
 
-        return (
-            as_dataset(self.states, {}, self._labels) if states else as_dataset(self.observations, {}, self._of_columns)
-        )
+        frame, labels = (self.states, self._labels) if states else (self.observations, self._of_columns)
+        return on_grids(frame, labels, ("", "_sd"))
 
     def __repr__(self) -> str:
         return "\n".join([repr(self.observations), *(f"Warning: {warning}" for warning in self.warnings)])
@@ -112,6 +112,7 @@ def smooth(
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
+    start: str = "auto",
     engine: str = "auto",
 ) -> Smoothed:
     """Return the states given all the observations, and the observations with their gaps filled.
@@ -123,7 +124,7 @@ def smooth(
             filters use every one that makes a difference, and a particle filter 20.
     """
     options: dict[str, Any] = {"filter": filter, "members": members, "seed": seed, "outliers": outliers}
-    options |= {"lag": lag, "id": id, "step": step, "dt": dt, "inputs": inputs, "engine": engine}
+    options |= {"lag": lag, "id": id, "step": step, "dt": dt, "inputs": inputs, "start": start, "engine": engine}
     pieces = list(smooth_in_pieces(model, observations, **options))
     states, observed = (States.join([getattr(piece, name) for piece in pieces]) for name in ("_states", "_observed"))
     return replace(pieces[-1], _states=states, _observed=observed)
@@ -142,16 +143,18 @@ def smooth_in_pieces(
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
+    start: str = "auto",
     engine: str = "auto",
 ) -> Iterator[Smoothed]:
     """Yield what `smooth` returns in consecutive pieces, each as soon as it is final, in constant memory.
 
     Several records come as one piece. Each piece has all the warnings so far.
     """
-    lag = None if lag is None else as_count(lag, "lag")
+    model, lag = _copy(model), None if lag is None else as_count(lag, "lag")
+    filter, members, outliers = as_in_fit(model, filter, members, outliers)
     threshold = 4.0 if outliers is True else outliers or None
     options = FitOptions(filter=filter, members=members, seed=seed, outliers=threshold, engine=engine)
-    source = Source(_copy(model), observations, dt, inputs, step=step, id=id)
+    source = Source(model, observations, dt, inputs, step=step, id=id, start=start)
     source.joins_records = not callable(filter)
     pieces = _pieces(Reading(source, screens=outliers is None), options, lag)
     return iter(without_autocast(lambda: next(pieces, None)), None)

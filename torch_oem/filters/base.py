@@ -52,6 +52,7 @@ class Filter(nn.Module):
         numbers = 10 * count_runs(runs) * (self.members or 1) * max(self.model.size, self.model.R.size)
         require_memory(numbers, f"A state of {self.members or 1:,} members in {runs.numel():,} runs", "Use fewer.")
         state = self._start(State(mean=self.model.prior_mean.expand(*runs, -1).clone(), seed=int(seed)))
+        state = self.model._ending.taken_up(self.model._start, state, self) if self.model._ending else state
         if self.outliers is None:
             return state
         return replace(state, memory={**state.memory, "surprises": state.mean.new_zeros(*runs, self.model.R.size)})

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows, Trace
+from torch_oem.data.state import State
 from torch_oem.e_steps import EStep
 from torch_oem.fitting.options import FitOptions
 from torch_oem.fitting.standard_errors import Errors
@@ -47,6 +48,8 @@ class Estimate:
     converged: bool | None  # None where only the history can tell
     floors: dict[str, Tensor]  # of the variances, for each of "Q" and "R" that was estimated
     summary: Summary  # of the last pass over the record
+    last_analysis: State  # of that pass, at its last cycle
+    filter: str  # the name of its class
     history: History  # of the moving estimates, over every pass or batch iteration
     errors: Errors | None
     engine: str  # that ran the cycles

@@ -128,6 +128,8 @@ class Estimation:
             converged=procedure.converged,
             floors=self.floors,
             summary=last.summary,
+            last_analysis=last.loop.state,
+            filter=type(loop.step.filter).__name__,
             history=History.join(histories + procedure.histories),
             errors=standard_errors.reported(last.errors(), self.model, self.floors, procedure.objective),
             engine=engine.name,

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oem._catalog import STARTS
 from torch_oem._checks import as_numbers, joint_batch
 from torch_oem._frames import in_pandas, is_instance, is_labelled
 from torch_oem._long_steps import has_gaps_to_fill, running_clocks
@@ -17,6 +18,8 @@ from torch_oem.data.series import Rows
 from torch_oem.inputs.block import Block
 from torch_oem.inputs.cycles import with_short_steps
 from torch_oem.inputs.extras import Extras, Place, only_counts
+from torch_oem.inputs.going_on import go_on
+from torch_oem.inputs.matching import as_fitted, places_of_columns
 from torch_oem.inputs.records import apart, are_records, by_id, end_to_end, together
 from torch_oem.inputs.tables import in_order, is_long_table, one_table, record_of
 from torch_oem.labels import Labels, encode_times
@@ -40,7 +43,14 @@ class Source:
         step: Any = None,
         *,
         id: Any = None,
+        start: str = "prior",
     ) -> None:
+        if start not in STARTS:
+            raise ValueError(f"start must be one of {', '.join(STARTS)}, not {start!r:.60}")
+        if start == "last" and model._ending is None:
+            raise ValueError("only a fitted model has a last state to start from")
+        self.start = start if model._ending else "prior"
+        model = model if self.start == "prior" else model._with_own_covariances()  # the first rows may set its prior
         self.is_whole = isinstance(observations, Tensor | np.ndarray | list | tuple | dict) or is_labelled(observations)
         self._are_records = are_records(model, observations)
         if not self._are_records and (
@@ -57,6 +67,7 @@ class Source:
         self.is_live = False  # whether each row of a stream is handed on alone, as it arrives
         self.aligns_rows = False  # whether the k-th rows of several records must share a cycle
         self.joins_records = False  # whether records of unequal length may follow one another in a run
+        self.has_tables = False  # so far
         self._columns: list[Any] | None = None  # of the first table or labelled row
         self._counts_rows = False  # whether the tables have no times
         self._done = 0
@@ -64,6 +75,13 @@ class Source:
         self._waiting: list[Tensor] = []
 
     def __iter__(self) -> Iterator[Block]:
+        for block in self._blocks():
+            if self.start != "prior" and len(block.rows):
+                rows = go_on(self.model, block.rows, block.labels or Labels.of(self.model), self.start)
+                block, self.start = block._replace(rows=rows), "prior"
+            yield block
+
+    def _blocks(self) -> Iterator[Block]:
         if self._are_records:
             yield self._records()
             return
@@ -136,7 +154,7 @@ class Source:
         if not (isinstance(row, Mapping) or is_instance(row, "pandas", "Series")):
             return row
         names = list(row.keys())
-        self._columns = self._columns or names
+        self._columns = self._columns or [names[k] for k in places_of_columns(self.model, list(map(str, names)))]
         if names == self._columns:
             return list(row.values()) if isinstance(row, Mapping) else row
         if len(names) != len(self._columns) or set(names) != set(self._columns):
@@ -168,6 +186,7 @@ class Source:
         if place.done and self._counts_rows and is_instance(table, "pandas", "DataFrame") and only_counts(table.index):
             table = table.set_axis(table.index + place.done)  # each table of this stream numbers its rows from zero
         record, p = record_of(self.model, table, self.clock, self.step, self._id), self.model.R.size
+        record, self.has_tables = as_fitted(self.model, record, self.step), True
         self._counts_rows |= is_instance(record.times, "pandas", "RangeIndex")
         if len(record.columns) != p:
             raise ValueError(f"the data has {len(record.columns)} value columns, {record.columns[:20]}, but R has {p}")
@@ -190,7 +209,8 @@ class Source:
             )
             following = record.dt[np.minimum(starts + 1, len(rows) - 1)]
             rows.dt[starts] = torch.tensor(np.minimum(record.dt[starts], following))  # type: ignore[index]
-        labels = Labels.of(self.model, record.columns, units=record.units, step=record.step, **time_labels)
+        calendar = {"step": record.step, "day_of_month": record.clock.get("day_of_month"), **time_labels}
+        labels = Labels.of(self.model, record.columns, units=record.units, grids=record.grids, **calendar)
         block = Block(rows, labels, record.clock, record.warnings, record.ids, is_from_file)
         return block, place._replace(record=record, table=table)
 

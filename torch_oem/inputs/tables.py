@@ -22,13 +22,15 @@ def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, 
     if isinstance(table, io.Record):
         if id not in (None, "none", getattr(table.ids, "name", None)):
             raise ValueError(f"the record was read without id={id!r}. Pass that to its reader")
-        is_at_step = step is None or table.step is None or table.clock.get("stated") == str(step)
+        is_at_step = step is None or table.step in (None, step) or table.clock.get("stated") == str(step)
         return _with_indices(model, table if is_at_step else _at_step(table, clock, step))
     names = list(getattr(table, "columns", getattr(table, "variables", ())))
     if is_instance(table, "pandas", "DataFrame", "Series"):
         names += table.index.names
     inputs = [name for name in model.input_names if name in names]
-    record = io.from_labelled(table, clock=clock, inputs=inputs, width=model.R.size, step=step, id=id)
+    record = io.from_labelled(
+        table, clock=clock, inputs=inputs, width=model.R.size, prefer=model.columns, step=step, id=id
+    )
     if clock and len(record.columns) == len(earlier := json.loads(clock["columns"])):
         record = in_order(record, earlier)
     # A time is computed with, and torch would do that in single precision if it were an integer.
@@ -73,7 +75,7 @@ def _at_step(record: "Record", clock: dict[str, Any] | None, step: Any) -> "Reco
     options: Any = {"columns": record.columns, "inputs": list(record.inputs), "time": record.times.name}
     options["id"] = "none" if record.ids is None else record.ids.name
     again = io.from_labelled(frame[record.present], clock=clock, missing=["none"], step=step, **options)
-    return replace(again, units=record.units, warnings=record.warnings)
+    return replace(again, units=record.units, warnings=record.warnings, grids=record.grids)
 
 
 def is_long_table(item: Any) -> bool:

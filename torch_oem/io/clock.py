@@ -204,13 +204,16 @@ def stated_length(step: Any, times: np.ndarray, name: str) -> tuple[float, bool]
     """Return a step in microseconds, or in the unit of the numeric time column `name`, and whether it counts months."""
     text = f"{pd.Timedelta(step).value / 1000}us" if isinstance(step, timedelta | np.timedelta64) else str(step).strip()
     number, unit = re.findall(r"^(\d*\.?\d+(?:e[+-]?\d+)?|\d+\.)?\s*(.*)", text)[0]
+    unit = re.sub(r"^units? of .*", "", unit)  # as `step_in_words` calls plain numbers
     count, unit = float(number or bool(unit)), _SHORT.get(unit, unit.lower().removesuffix("s"))
     if not 0 < count < np.inf or (unit and unit not in _LENGTHS):
         raise ValueError(f"--step is {step!r:.60}, but must be a positive number, or a time such as 15min, 1d or 1mo.")
     if times.dtype.kind != "f":
         if not unit:
-            raise ValueError(f"--step is {step}, but the times are no plain numbers. Give it a unit, as in {step}s.")
+            problem = f"The model's step is {step}, but the times are no plain numbers"
+            raise ValueError(f"{problem}. Give it a unit, as in --step {count:g}s.")
         return float(f"{count * _LENGTHS[unit]:.15g}"), _LENGTHS[unit] >= MONTH
     if unit and (own := name.lower().removesuffix("s")) not in _LENGTHS:
-        raise ValueError(f"--step is {step}, but {name} holds numbers of no known unit. Give a number in that unit.")
+        problem = f"The model's step is {step}, but {name} holds numbers of no known unit"
+        raise ValueError(f"{problem}. Give --step as a number in that unit.")
     return count * _LENGTHS[unit] / _LENGTHS[own] if unit else count, False

@@ -17,6 +17,7 @@ import pandas as pd
 
 from torch_oem._names import distinct
 from torch_oem.io.cells import is_datum, unrounded
+from torch_oem.io.grids import layout_of
 from torch_oem.io.layout import SAMPLE_ROWS, Layout
 from torch_oem.io.record import InputError, Table, check_limit, join, listed
 from torch_oem.io.text import Source, text_tables
@@ -206,6 +207,8 @@ def xarray_table(data: Any, options: dict[str, Any], limit: int = MAX_VALUES, lo
         axes = [_cells(variable[dim].to_index()) for dim in variable.dims[1:] if variable.sizes[dim] != 1]
         names = ["_".join(map(str, (name, *point))) for point in product(*axes)]
         table.groups[name] = names = distinct([*(columns if columns.keys() & names else []), *names])[-len(names) :]
+        if variable.ndim > 1:
+            table.grids[name] = layout_of(variables[name], along, names)
         values = variable.to_numpy().reshape(times, len(names)).T
         cells = values if values.dtype.kind in "fiubmM" else map(_cells, map(pd.Index, values))
         columns |= zip(names, cells, strict=True)

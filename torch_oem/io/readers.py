@@ -41,6 +41,7 @@ class Options(TypedDict, total=False):
     sheet: str | None  # of a workbook
     inputs: Sequence[str]  # columns that the model takes as inputs
     width: int | None  # the number of columns that the model expects: empty ones are kept if they make it up
+    prefer: Sequence[str] | None  # a fitted model's columns, which stand for `columns` if the table has them all
     clock: dict[str, Any] | None  # an earlier record's clock: only later cycles are returned
 
 
@@ -271,7 +272,8 @@ def _record(rows: Table, reading: Reading, clock: Clock, warnings: dict[str, str
     step, said = clock.step_in_words() if time.columns else None, [*reading.warnings(), *warnings.values()]
     state, origin = dict(clock.state), np.r_[rows.rows - 1, -1][source]
     ids = None if record is None else record[np.maximum.accumulate(source)]
-    return Record(values, names, units, index, dt, present, inputs, step, said, state, reading.left_out, origin, ids)
+    left_out, grids = reading.left_out, reading.sample.grids
+    return Record(values, names, units, index, dt, present, inputs, step, said, state, left_out, origin, ids, grids)
 
 
 def _compare_last_row(ticks: np.ndarray, values: np.ndarray, rows: Table, clock: Clock, said: dict[str, str]) -> None:

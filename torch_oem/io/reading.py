@@ -63,6 +63,8 @@ class Reading:
         self.sample, self.options, earlier = sample, options, options["clock"]
         self.inputs = {str(name): sample.find(name, "the model's inputs")[0] for name in options["inputs"]}
         self._asked = [column for name in options["columns"] for column in sample.find(name, "--columns")]
+        if not self._asked and options["prefer"] and sample.columns.keys() >= set(options["prefer"]):
+            self._asked = list(options["prefer"])
         if len(set(self._asked)) < len(self._asked):
             raise ValueError("--columns names a column twice. Name each once.")
         # A resumed source keeps its time as it was read before: numbers stay numbers, and observations stay so.

@@ -28,6 +28,7 @@ class Record:
     left_out: dict[str, str] = field(default_factory=dict)  # the reason for each column that was not used
     source: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # each cycle's row or line, from 0; -1 if none
     ids: pd.Index | None = None  # (cycles,) of a long table, whose records follow one another
+    grids: dict[str, str] = field(default_factory=dict)  # the layout of each gridded variable
 
     @property
     def rows(self) -> int:
@@ -122,6 +123,7 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     roles: dict[str, str] = field(default_factory=dict)  # "labels" or "flags", where the format says so
     groups: dict[str, list[str]] = field(default_factory=dict)  # the columns of each many-dimensional variable
+    grids: dict[str, str] = field(default_factory=dict)  # and where their points lie
     zone: Any = None  # the time zone of columns of times, which are held in UTC
 
     def __len__(self) -> int:

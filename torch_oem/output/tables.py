@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,8 +23,8 @@ def is_logged(cycle: Tensor) -> Tensor:
     return (cycle <= 100) | (cycle % 10 == 0)
 
 
-def header(names: Sequence[str]) -> bytes:
-    return _lines([map(_as_text, names)])
+def header(names: Sequence[Any], separator: str = ",") -> bytes:
+    return _lines([map(as_text, names)], separator)
 
 
 def states_header(labels: Labels, runs: torch.Size) -> bytes:
@@ -57,7 +58,7 @@ def history(cycles: Tensor, *series: Tensor) -> bytes:
 
 
 def outliers(labels: Labels, found: Outliers, runs: torch.Size) -> bytes:
-    columns = [_as_text(labels.columns[column]) for column in found.place[:, -1].tolist()]
+    columns = [as_text(labels.columns[column]) for column in found.place[:, -1].tolist()]
     table = [labels.spell(found.time), columns, found.value.tolist()]
     if runs:
         names = _run_names(labels, runs)
@@ -78,16 +79,18 @@ def run_numbers(places: Tensor, runs: torch.Size) -> list[int]:
 
 
 def _run_names(labels: Labels, runs: torch.Size) -> list[str]:
-    return [_as_text(name) for name in labels.records] or [str(run) for run in range(runs.numel())]
+    return [as_text(name) for name in labels.records] or [str(run) for run in range(runs.numel())]
 
 
-def _as_text(cell: str) -> str:
-    """Keep a spreadsheet from running a name as a formula, and a terminal from obeying it."""
+def as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula, and a terminal from obeying it. A number stays as it is."""
+    if not isinstance(cell, str):
+        return cell
     cell = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda control: printable(control[0]), cell)
     return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith("\t") else cell
 
 
-def _lines(rows: Iterable[Iterable[object]]) -> bytes:
+def _lines(rows: Iterable[Iterable[object]], separator: str = ",") -> bytes:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
+    csv.writer(text, delimiter=separator, lineterminator="\n").writerows(rows)
     return text.getvalue().encode(errors="backslashreplace")

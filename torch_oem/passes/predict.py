@@ -1,15 +1,22 @@
 """Forecasts beyond a filter's last row, and their scores."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from statistics import NormalDist
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torch_oem._linalg import cholesky
+from torch_oem.data.random import white_noise
 from torch_oem.data.series import Rows, Trace, for_runs
+from torch_oem.data.state import State
+from torch_oem.data.tree import map_tensors
+from torch_oem.filters import Filter
 from torch_oem.filters.particles import ObservationDensity
 from torch_oem.passes.loop import Loop, filtered
 
@@ -57,11 +64,61 @@ def predict(loop: Loop, rows: Rows, reach: float) -> Prediction:
     return Prediction(*map(torch.stack, zip(*entries, strict=True)))
 
 
+def paths(filter: Filter, state: State, rows: Rows, count: int) -> tuple[Tensor, Tensor]:
+    """Return the states and observations of random paths over these rows, each of shape (rows, ..., count, size)."""
+    generator, runs = state.generator("paths"), state.mean.shape[:-1]
+    if state.members is None:
+        assert state.covariance is not None
+        white = white_noise((*runs, count, state.mean.shape[-1]), generator).to(state.mean)
+        start = state.mean.unsqueeze(-2) + white @ cholesky(state.covariance).mT
+    elif state.log_weights is None:
+        start = state.members
+    else:
+        weights = state.log_weights.exp().reshape(-1, count).to(generator.device)
+        chosen = torch.multinomial(weights, count, True, generator=generator).to(state.mean.device)
+        start = state.members.take_along_dim(chosen.view(*runs, count, 1), -2)
+    # A square-root filter lays its members out anew in each cycle, so its own are no paths.
+    model, inputs = filter.model, rows.inputs or None
+    states, y = (
+        part.movedim(1, -2)
+        for part in model.simulate(len(rows), seed=state.seed, start=start.movedim(-2, 0), inputs=inputs)
+    )
+    if (noise := getattr(filter, "observation_noise", None)) is not None:
+        images = (model.observe(x, **row) for x, (_, _, row) in zip(states, rows.each(), strict=True))
+        with _drawing_from(generator):
+            y = torch.stack([noise(image).sample() for image in images])
+    return states, y
+
+
+def last_analyses(loop: Loop, rows: Rows) -> tuple[State, Tensor]:
+    """Run the loop over several records, and return the analysis at the last row of each, with that row's time."""
+    assert rows.present is not None
+    cycle, run = rows.present.nonzero().T
+    record = run if rows.record is None else rows.record[cycle, run]
+    places = torch.arange(len(record), device=record.device)
+    last = record.new_zeros(int(record.max()) + 1).scatter_reduce(0, record, places, "amax")
+    cycle, run, done = cycle[last], run[last], 0
+    found: list[State] = []
+    for end in cycle.unique().tolist():
+        for _ in loop.run(rows[done : end + 1]):
+            done = end + 1
+        found.append(loop.state.map(itemgetter(run[cycle == end])))
+    order = cycle.argsort(stable=True).argsort()
+    analysis = map_tensors(lambda *parts: torch.cat(parts)[order], *found)
+    return replace(analysis, index=done), cycle + 1 if rows.time is None else rows.time[cycle, run]
+
+
+@contextlib.contextmanager
+def _drawing_from(generator: torch.Generator) -> Iterator[None]:
+    with torch.random.fork_rng():  # a distribution draws from the global generators
+        torch.manual_seed(generator.initial_seed())
+        yield
+
+
 def _quantiles(distribution: Distribution, tail: float, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Return the values below and above which the share `tail` lies, of the mixture over particles (..., m, p)."""
     count = math.ceil(DRAWS / distribution.batch_shape[-2])
-    with torch.random.fork_rng():  # a distribution draws from the global generators
-        torch.manual_seed(generator.initial_seed())
+    with _drawing_from(generator):
         draws = distribution.sample((count,)).movedim(0, -3).flatten(-3, -2).sort(-2).values
     beyond = int(tail * draws.shape[-2])
     return draws[..., beyond, :], draws[..., -1 - beyond, :]

@@ -73,7 +73,12 @@ def _forecasts(model: StateSpaceModel, first_row: Rows) -> dict[str, Tensor]:
 
 
 def require_same_behaviour(saved: dict[str, Any], model: StateSpaceModel, first_row: Rows) -> None:
-    """Refuse forecasts that differ by more than rounding, a trace of the noise, and what the function itself draws."""
+    if not has_behaviour(saved, model, first_row):
+        raise ValueError(f"cannot resume: the checkpoint was made with another {_FORECAST}")
+
+
+def has_behaviour(saved: dict[str, Any], model: StateSpaceModel, first_row: Rows) -> bool:
+    """Tell whether forecasts differ by no more than rounding, a trace of the noise, and what the function draws."""
     noises = {_FORECAST: model.R.variances, _STATES: model.Q.variances}
     rounding = max(_rounding(part) for part in model.state_dict().values() if part.is_floating_point())
 
@@ -90,8 +95,8 @@ def require_same_behaviour(saved: dict[str, Any], model: StateSpaceModel, first_
         with torch.random.fork_rng([]):
             draws = [_forecasts(model, first_row) for _ in range(count)]
         if not any(differs(name, torch.stack([draw[name] for draw in draws])) for name in noises if name in saved):
-            return
-    raise ValueError(f"cannot resume: the checkpoint was made with another {_FORECAST}")
+            return True
+    return False
 
 
 def of_data(labels: Labels, rows: Rows) -> dict[str, Any]:

@@ -59,7 +59,6 @@ class Hybrid(nn.Module):
         self._output_layer = [] if as_given else _output_layer(module, self.size)
         first = [weights.detach().flatten().to(self.scale) for weights in self._counted().values() if not as_given]
         self.register_buffer("first_weights", torch.cat([self.scale.new_empty(0), *first]))
-        self.register_load_state_dict_pre_hook(_take_saved_shapes)
 
     @property
     def _physics(self) -> Caller:
@@ -123,6 +122,16 @@ class Hybrid(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         self.is_calibrated = bool(state)
 
+    def _load_from_state_dict(self, saved: dict[str, Tensor], prefix: str, *others: Any) -> None:  # type: ignore[override]
+        """Give the buffers their saved shapes first. The scales have theirs only once they are calibrated."""
+        if prefix + "scale" in saved:
+            # Version 0.1.0 zeroed the module's last layer, and stored no first weights.
+            saved.setdefault(prefix + "first_weights", self.scale.new_empty(0))
+        for name in ("centre", "spread", "scale", "first_weights"):
+            if prefix + name in saved:
+                setattr(self, name, self.scale.new_empty(saved[prefix + name].shape))
+        super()._load_from_state_dict(saved, prefix, *others)
+
     def _timed(self, x: Tensor, dt: float | Tensor = 1.0, **inputs: Any) -> Tensor:
         if self.integrator is not None:
             return self.integrator(x, dt, **inputs)
@@ -154,13 +163,3 @@ def _output_layer(module: nn.Module, size: int | None) -> list[str]:
             return [] if Caller(module).with_weights(zeros, x, {}).any() else list(zeros)
     except Exception:  # it needs inputs, or another size
         return list(zeros) if type(module) is nn.Sequential and module[-1] is layers[-1][1] else []
-
-
-def _take_saved_shapes(hybrid: Hybrid, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Give the buffers their saved shapes. The scales have theirs only once they are calibrated."""
-    if prefix + "scale" in saved:
-        # Version 0.1.0 zeroed the module's last layer, and stored no first weights.
-        saved.setdefault(prefix + "first_weights", hybrid.scale.new_empty(0))
-    for name in ("centre", "spread", "scale", "first_weights"):
-        if prefix + name in saved:
-            setattr(hybrid, name, hybrid.scale.new_empty(saved[prefix + name].shape))

@@ -1,0 +1,85 @@
+"""The rows beyond a record's end: their times, and the inputs that the model needs there."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torch_oem._frames import in_pandas, is_instance
+from torch_oem.data.series import Rows
+from torch_oem.inputs.extras import Extra, Extras
+from torch_oem.inputs.source import Source, all_rows
+from torch_oem.labels import Labels
+from torch_oem.model import StateSpaceModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def future_times(model: StateSpaceModel, labels: Labels, steps: int) -> "pd.Index":
+    """Return the times of the steps after a fitted model's record: those of all records for each step in turn."""
+    from torch_oem.io.calendar import times_after
+
+    assert model._ending is not None
+    last = labels.index(model._ending.time.flatten())
+    return times_after(last, model._ending.step or 1, steps, labels.day_of_month)
+
+
+def future_rows(model: StateSpaceModel, labels: Labels, steps: int, inputs: Any) -> Rows:
+    """Return so many rows with nothing observed. `inputs` are the `future_inputs` of `forecast`."""
+    series: dict[str, Tensor] = {}
+    if inputs is not None or model.input_names:
+        times, count = future_times(model, labels, steps), len(labels.records)
+        tables = _by_record(in_pandas(inputs), labels) or [inputs]
+        each = [_series(model, tables[k % len(tables)], times[k :: count or 1], labels) for k in range(count or 1)]
+        for name, first in each[0].items():
+            is_shared = len(tables) == 1 and all(torch.equal(first, own[name]) for own in each)
+            # In the shape (records, 1, 1), an input broadcasts against the members.
+            series[name] = first if is_shared else torch.stack([own[name] for own in each], 1).view(steps, count, 1, -1)
+    return all_rows(Source(model, model.prior_mean.new_full((steps, model.R.size), torch.nan), inputs=series))
+
+
+def _by_record(inputs: Any, labels: Labels) -> list[Any]:
+    """Return each record's own inputs, or nothing if all share them."""
+    if is_instance(inputs, "pandas", "DataFrame") and labels.record_name in [*inputs.columns, *inputs.index.names]:
+        frame = inputs.reset_index(labels.record_name) if labels.record_name in inputs.index.names else inputs
+        inputs = {key: own.drop(columns=labels.record_name) for key, own in frame.groupby(labels.record_name)}
+    named = {str(key): own for key, own in inputs.items()} if isinstance(inputs, Mapping) else {}
+    if not any(name in named for name in labels.records):
+        return []
+    for name in (name for name in labels.records if name not in named):
+        raise ValueError(f"the future inputs have nothing for the record {name}")
+    return [named[name] for name in labels.records]
+
+
+def _series(model: StateSpaceModel, inputs: Any, times: "pd.Index", labels: Labels) -> dict[str, Tensor]:
+    """Return one record's inputs at these times."""
+    if is_instance(inputs, "pandas", "DataFrame") and labels.step and labels.time_name in inputs.columns:
+        inputs = inputs.set_index(labels.time_name)
+    series = {name: _at(extra, times, labels) for name, extra in Extras(inputs=inputs).inputs.items()}
+    if labels.step and labels.time_kind == "number" and labels.time_name in model.input_names:
+        series.setdefault(labels.time_name, torch.tensor(times.to_numpy(float)))
+    if lacking := [name for name in model.input_names if name not in series]:
+        raise ValueError(
+            f"the forecast needs the future values of {', '.join(lacking)}, for each of its {len(times):,} steps. "
+            "Pass them as future_inputs, or on the command line with --future-inputs FILE"
+        )
+    return series
+
+
+def _at(extra: Extra, times: "pd.Index", labels: Labels) -> Tensor:
+    """Return an input's entries by their times if it has any, and otherwise as they come."""
+    index = extra.index.to_timestamp() if is_instance(extra.index, "pandas", "PeriodIndex") else extra.index  # type: ignore[union-attr]
+    if index is None or not labels.step or not (index.dtype.kind in "Mm" or index.name == times.name):
+        if len(extra.values) != len(times):
+            raise ValueError(
+                f"{extra.name} has {len(extra.values):,} future values, but {len(times):,} steps need one each"
+            )
+        return extra.values
+    if not index.is_unique:
+        raise ValueError(f"{extra.name} has two future values for one time")
+    if (lacking := (entries := index.get_indexer(times)) < 0).any():
+        time = str(times[lacking][0]).removesuffix(" 00:00:00")
+        raise ValueError(f"{extra.name} has no future value for {times.name} {time}. Add it, or forecast fewer steps")
+    return extra.values[entries]

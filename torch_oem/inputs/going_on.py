@@ -1,0 +1,131 @@
+"""Rows that follow a fitted model's record start from its last analysis, and not from a prior."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_oem._linalg import centred
+from torch_oem._status import FilterError
+from torch_oem.covariances import DiagonalCovariance, FullCovariance
+from torch_oem.data import lanes
+from torch_oem.data.series import Rows, for_runs
+from torch_oem.data.state import State
+from torch_oem.data.tree import cast
+from torch_oem.fitting.options import LARGEST_DENSE_STATE, FitOptions
+from torch_oem.inputs.cycles import with_short_steps
+from torch_oem.labels import Labels
+from torch_oem.model import StateSpaceModel
+from torch_oem.passes.loop import Loop
+
+# Unless told to, a model does not go on over so many empty cycles, or to a row so many standard deviations away.
+LONGEST_PAUSE, LARGEST_MISS = 10_000, 5.0
+
+_log = logging.getLogger(__name__)
+
+
+@torch.no_grad()
+def go_on(model: StateSpaceModel, rows: Rows, labels: Labels, start: str) -> Rows:
+    """Make the last analysis the model's prior, in place, if the rows follow it.
+
+    Args:
+        rows: the first of a source. They are returned with the time since that prior as their first `dt`.
+        start: "last" insists, and takes rows without times to be the next. "auto" wants times that show it.
+    """
+    assert model._ending is not None
+    ending, before = model._ending, Labels.of(model, **model._ending.labels)
+    first = rows[:1] if rows.record is None else lanes.openings(rows, 1)
+    analysis, time, places = ending.analysis, ending.time, {name: k for k, name in enumerate(before.records)}
+    if bool(labels.records) != bool(places) or not set(labels.records) <= places.keys():
+        return _afresh(rows, start, "they are not its records")
+    if places:
+        chosen = [places[name] for name in labels.records]
+        analysis, time = analysis.map(lambda part: part[chosen]), time[chosen]
+    if not (labels.step and ending.step):
+        if start == "last":
+            start_from(model, analysis)
+        return rows
+    if (gap := _steps_since(time, before, first, labels, ending.step)) is None or (gap <= 0).any():
+        return _afresh(rows, start, "their times do not follow those of its last rows")
+    if start == "auto" and gap.max() > LONGEST_PAUSE and not model._takes_any_step:
+        return rows
+    bridge = with_short_steps(model, replace(first, dt=gap.to(first.y).view(1, *time.shape)), False)
+    start_from(trial := model._with_own_covariances(), analysis)
+    options = FitOptions(filter=ending.options["filter"], members=ending.options["members"])
+    loop = Loop(options.step(trial), options.seed, first.y.shape[1:-1])
+    for _ in loop.run(bridge[:-1]):
+        pass
+    analysis, when = replace(loop.state, index=analysis.index + len(bridge) - 1), before.spell(time.max()[None])[0]
+    if start == "auto" and not _is_expected(loop, bridge[-1:]):
+        _log.warning("The rows are far from the model's forecast from %s, so they start afresh.", when)
+        return rows
+    _log.info("Going on from the model's last state, at %s.", when)
+    start_from(model, analysis)
+    assert bridge.dt is not None
+    return _with_first_steps(rows, bridge.dt[-1])
+
+
+@torch.no_grad()
+def start_from(model: StateSpaceModel, analysis: State) -> None:
+    """Make an analysis the model's prior, in place. A filter like the one that made it takes its very members."""
+    model._start = analysis = cast(analysis, model.prior_mean.device, model.prior_mean.dtype)
+    model.prior_mean, runs = analysis.mean.clone(), analysis.mean.shape[:-1]
+    if analysis.covariance is None and model.size > LARGEST_DENSE_STATE:
+        model.prior_cov = DiagonalCovariance(model.size, batch_shape=runs).to(analysis.mean)
+        model.prior_cov.fit_variances(analysis.variance)
+    else:
+        model.prior_cov = FullCovariance(model.size, batch_shape=runs).to(analysis.mean)
+        model.prior_cov.fit(_covariance(analysis))
+    model.has_prior_mean = model.has_prior_cov = True
+
+
+def _covariance(state: State) -> Tensor:
+    if state.covariance is not None:
+        return state.covariance
+    assert state.members is not None
+    if state.log_weights is None:
+        return centred(state.members).mT @ centred(state.members) / (state.members.shape[-2] - 1)
+    anomalies = state.members - state.mean.unsqueeze(-2)
+    return (state.log_weights.exp().unsqueeze(-1) * anomalies).mT @ anomalies
+
+
+def _afresh(rows: Rows, start: str, reason: str) -> Rows:
+    if start == "last":
+        raise ValueError(f"the rows cannot start from the model's last state, since {reason}")
+    return rows
+
+
+def _steps_since(time: Tensor, before: Labels, first: Rows, labels: Labels, step: Any) -> Tensor | None:
+    """Return the steps from each record's last row to its first new one, or None if their times are unlike."""
+    from torch_oem.io.calendar import steps_between
+
+    assert first.time is not None
+    if labels.time_kind != before.time_kind or bool(labels.zone) != bool(before.zone):
+        return None
+    if labels.time_kind == "number" and labels.time_name != before.time_name:
+        return None
+    earlier, later = labels.index(time.flatten()), labels.index(first.time.flatten())
+    return torch.tensor(steps_between(earlier, later, step))
+
+
+def _is_expected(loop: Loop, row: Rows) -> bool:
+    """Tell whether a row lies near its forecast. That of another station or vehicle seldom does."""
+    try:
+        misses = loop.trace(row).standardised_innovation.square().nanmean(-1).sqrt()
+    except FilterError:
+        return False
+    return not misses.nanmedian() > LARGEST_MISS
+
+
+def _with_first_steps(rows: Rows, lengths: Tensor) -> Rows:
+    """Return the rows with these lengths for the first cycle of each record."""
+    assert rows.dt is not None
+    dt = for_runs(rows.dt, rows.y.shape[1:-1] if lengths.ndim else torch.Size()).clone()
+    if rows.record is None:
+        dt[0] = lengths
+    else:
+        is_first = (rows.record < 0).roll(1, 0)
+        dt[is_first] = lengths[rows.record[is_first]]
+    return replace(rows, dt=dt)
