@@ -42,8 +42,9 @@ class StateSpaceModel(nn.Module):
             is, and is called in its own dtype and in evaluation mode.
         Q, R: covariances, or their values.
         observation: the same choices as for the dynamics. None observes every variable.
-        prior_mean, prior_cov: the state one step before the first row. `fit` takes what is left out from the
-            data; elsewhere it is 0 and the identity.
+        prior_mean, prior_cov: the state one step before the first row. With neither, a linear model starts diffuse,
+            apart from variables that the dynamics mark as `stationary`. Otherwise `fit` takes what is left out from
+            the data. In a simulation or a loop of your own it is 0 and the identity.
     """
 
     prior_mean: Tensor
@@ -132,6 +133,18 @@ class StateSpaceModel(nn.Module):
     @property
     def is_linear(self) -> bool:
         return self._moves_linearly and self._observes_linearly
+
+    @property
+    def _starts_diffuse(self) -> bool:
+        return not (self.has_prior_mean or self.has_prior_cov) and self.is_linear
+
+    @property
+    def _diffuse_variables(self) -> Tensor | None:
+        """A mask of the variables that the Kalman filter starts from a flat prior, or None if there are none."""
+        if not self._starts_diffuse:
+            return None
+        variables = ~getattr(self.dynamics, "stationary", self.prior_mean.new_zeros(self.size, dtype=torch.bool))
+        return variables if variables.any() else None
 
     @property
     def _has_constant_noise(self) -> bool:

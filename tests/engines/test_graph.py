@@ -85,7 +85,7 @@ def test_frozen_step_follows_the_eager_one_on_one_carry(case, device, monkeypatc
     monkeypatch.setattr(graph.Graphs, "__init__", lambda *arguments: carries.append(start(*arguments)))
     loop, rows = setting(case, "graph", device)
     assert_close(outcome(loop, rows), outcome(*setting(case, "eager", device)), atol=1e-10, rtol=1e-10, equal_nan=True)
-    assert (loop.engine.name, len(carries)) == ("graph", 1)
+    assert (loop.engine.name, len(carries)) == ("graph", 1 + (loop.opening is not None))  # a diffuse start has its own
 
 
 class Launches(TorchDispatchMode):

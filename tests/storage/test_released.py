@@ -9,6 +9,7 @@ import released
 import torch
 from torch.testing import assert_close
 
+from torch_oem import StateSpaceModel
 from torch_oem.step import OnlineStep
 
 pytestmark = [pytest.mark.usefixtures("blank_report"), pytest.mark.filterwarnings("ignore::torch_oem.FilterWarning")]
@@ -21,6 +22,7 @@ each_format = pytest.mark.parametrize("stored", FORMATS, ids=lambda folder: fold
 def test_fit_resumes(stored, case, tmp_path, monkeypatch):
     # The stored answers count the first cycle of pooled records, which moves Q by 1e-4 in the later passes.
     monkeypatch.setattr(OnlineStep, "mutes_first", lambda *_: False)
+    monkeypatch.setattr(StateSpaceModel, "_starts_diffuse", False)  # they also have a guessed prior
     answers = torch.load(stored / "answers.pt")
     shutil.copytree(stored / case, tmp_path, dirs_exist_ok=True)
     result = released.fit(case, answers["observations"], None, out=tmp_path, resume=True)

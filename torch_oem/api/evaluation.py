@@ -46,7 +46,7 @@ def evaluate(
 ) -> Evaluation:
     """Filter observations with the model as it is, and score its forecasts. The other arguments are those of `fit`.
 
-    A prior that the model was not given is centred on each column's first value, whose row is then not scored.
+    Without a prior, the first values only place the state, and their rows are not scored.
 
     Args:
         horizons: how many rows ahead to score. One row ahead is scored at every row.
@@ -97,7 +97,7 @@ def _scores(
     ends = is_row.reshape(len(rows), -1).any(1).nonzero()[:, 0]
     if not 0 <= skip <= len(ends) - max(horizons):
         raise ValueError(f"{len(ends)} rows leave nothing to score {max(horizons)} rows ahead after skipping {skip}")
-    model, is_seen = _with_blind_prior(model, rows, int(ends[skip]))
+    model, is_seen = _with_blind_prior(model, rows, int(ends[skip]), options)
     loop = _frozen(model, rows, options)
     is_scored = for_runs(~is_seen[ends], loop.runs).clone()
     is_scored[:skip] = False
@@ -109,11 +109,14 @@ def _scores(
     return scores(loop, rows, ends, is_scored, horizons, reach, every)
 
 
-def _with_blind_prior(given: StateSpaceModel, rows: Rows, skipped: int) -> tuple[StateSpaceModel, Tensor]:
+def _with_blind_prior(
+    given: StateSpaceModel, rows: Rows, skipped: int, options: FitOptions
+) -> tuple[StateSpaceModel, Tensor]:
     """Return a copy with a prior, and the rows of each run that this prior has seen or that settle it.
 
-    It has seen each column's first value. A linear model's prior is vague. That would blow a nonlinear one up, so there
-    it is as wide as its noise, its training data or the `skipped` cycles suggest.
+    The Kalman filter starts diffuse. Any other prior has seen each column's first value, and a linear model's is vague.
+    That would blow a nonlinear one up, so there it is as wide as its noise, its training data or the `skipped` cycles
+    suggest.
     """
     model, is_value = _copy(given), rows.y.isfinite()
     first = rows.y.gather(0, is_value.byte().argmax(0, keepdim=True))
@@ -123,6 +126,8 @@ def _with_blind_prior(given: StateSpaceModel, rows: Rows, skipped: int) -> tuple
     guess_from_data(model, replace(rows[torch.zeros(3, dtype=torch.long)], y=made_up))
     if model.has_prior_mean and model.has_prior_cov:
         return model, torch.zeros_like(is_value[..., 0])
+    if model._starts_diffuse and options.step(model).filter.is_exact:
+        return model, _unforeseeable(_frozen(model, rows, options), rows)
     if not model.has_prior_cov:
         runs = model.prior_cov.batch_shape
         variances = model.prior_cov.variances + pool(model.Q.variances, torch.Size(), 1)
@@ -140,6 +145,16 @@ def _with_blind_prior(given: StateSpaceModel, rows: Rows, skipped: int) -> tuple
     needed = math.ceil(model.size / model.R.size) if model.is_linear else 1
     counts = is_value.cumsum(0)
     return model, (is_value & (counts <= needed)).any(-1) | ~counts.any(-1)
+
+
+def _unforeseeable(loop: Loop, rows: Rows) -> Tensor:
+    """Return the rows of each run that a diffuse start cannot forecast: those up to its first value, and any new."""
+    is_value = rows.across(loop.runs).isfinite()
+    found, chunks = ~is_value.cumsum(0).any(-1), loop.run(rows)
+    while loop.opening and (chunk := next(chunks, None)):
+        cycles = chunk[1].cycle - 1
+        found[cycles] |= (is_value[cycles] & chunk[1].innovation.isnan()).any(-1)
+    return found
 
 
 def _reach(level: float) -> float:

@@ -1,7 +1,6 @@
 """One call of the cycle's kernel: the carry and the rows to arrays of doubles, and back."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +15,7 @@ from torch_oem.data.state import Analysed, State
 from torch_oem.data.tree import cast
 from torch_oem.e_steps.lag import window_length
 from torch_oem.e_steps.window import Lagged, held, latest
+from torch_oem.engines import maps
 from torch_oem.engines.base import numbers
 from torch_oem.engines.called import CalledDynamics
 from torch_oem.filters.square_root import lay_out
@@ -38,17 +38,12 @@ def alike_for(step: OnlineStep, carry: Carry, rows: Rows) -> int | None:
     model, state = step.model, carry.filter
     if state["mean"].ndim == 1 or state["covariance"].ndim > 2:
         return None
-    if model.Q.batch_shape or model.R.batch_shape or step.filter.outliers or _differ_by_run(step, rows):
+    if model.Q.batch_shape or model.R.batch_shape or step.filter.outliers or maps.differ_by_run(model, rows):
         return None
     if not rows.y.sum().isnan():
         return len(rows)
     gaps = rows.y.isnan().unsqueeze(1).flatten(1, -2)
     return int((gaps == gaps[:, :1]).flatten(1).all(1).cumprod(0).sum())
-
-
-def _differ_by_run(step: OnlineStep, rows: Rows) -> bool:
-    """Tell whether the runs may have linear parts of their own."""
-    return (rows.dt is not None and rows.dt.ndim > 1) or step.model._may_differ_by_run
 
 
 class KernelCall:
@@ -199,27 +194,12 @@ class KernelCall:
         model, rows, n = self.model, self.rows, self.model.size
         if not len(rows):
             return LinearParts(*(np.zeros((1, 1, *shape)) for shape in LinearParts.shapes(n, model.R.size)))
-        layout = kernels.Layout(self.layout.runs if _differ_by_run(self.step, rows) else torch.Size())
-        dt = None if rows.dt is None else for_runs(rows.dt, layout.runs)
-
-        def coefficients(function: Callable[..., Tensor], is_by_row: bool) -> tuple[Tensor, Tensor]:
-            def by_row(x: Tensor) -> Tensor:
-                return torch.stack([function(x, length, **inputs) for _, length, inputs in rows.each()])
-
-            F, offset = model._coefficients(by_row if is_by_row else lambda x: function(x, None)[None], layout.runs)
-            return F, offset
-
-        H, observation_offset = coefficients(
-            lambda x, _, /, **inputs: model.observe(x, **inputs), model._inputs_reach("observation", rows.inputs)
-        )
-        if self.step.filter.members:
-            F, offset = H.new_zeros(1, *layout.runs, n, n), H.new_zeros(1, *layout.runs, n)
-        elif dt is None or model._may_differ_by_run:
-            F, offset = coefficients(model.propagate, dt is not None or model._inputs_reach("dynamics", rows.inputs))
-        else:
-            F, offset = model._coefficients(lambda x: model.propagate(x, dt), dt.shape)
-        lengths = H.new_ones(1, *layout.runs) if dt is None else dt
-        parts = H, H.mT, observation_offset, F, offset, model.noise_scale(lengths), lengths
+        layout = kernels.Layout(self.layout.runs if maps.differ_by_run(model, rows) else torch.Size())
+        H = maps.observation(model, rows, layout.runs)
+        is_linear = not self.step.filter.members
+        F = maps.transition(model, rows, layout.runs) if is_linear else H.new_zeros(1, *layout.runs, n, n + 1)
+        lengths = H.new_ones(1, *layout.runs) if rows.dt is None else for_runs(rows.dt, layout.runs)
+        parts = H[..., :n], H[..., :n].mT, H[..., n], F[..., :n], F[..., n], model.noise_scale(lengths), lengths
         shapes = LinearParts.shapes(n, model.R.size)
         return LinearParts(*(layout.series(part, *shape) for part, shape in zip(parts, shapes, strict=True)))
 

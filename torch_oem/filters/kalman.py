@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torch_oem._autocast import without_autocast
-from torch_oem._linalg import apply, identity, inverse, outer, symmetric
+from torch_oem._linalg import apply, identity, inverse, on_host, outer, symmetric
+from torch_oem._status import FilterError
 from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.filters.base import Filter
 from torch_oem.filters.gaussian import gaussian_cycle, linear_observation, require_dense_memory, with_model_noise
 from torch_oem.model import StateSpaceModel
+
+MOST_DOUBLINGS = 36  # of the number of steps that a stationary variable's sums run over
 
 
 class KalmanFilter(Filter):
@@ -46,7 +50,8 @@ class KalmanFilter(Filter):
         return states[::-1]
 
     def _start(self, prior: State) -> State:
-        return prior.then(mean=prior.mean, covariance=self.model.prior_cov.matrix.expand(*prior.mean.shape, -1))
+        mean, covariance = first_moments(self.model)
+        return prior.then(mean=mean.expand_as(prior.mean).clone(), covariance=covariance.expand(*prior.mean.shape, -1))
 
     def _forecast(self, forecast: Forecast) -> Forecast:
         F, _ = self.model._coefficients(
@@ -57,3 +62,22 @@ class KalmanFilter(Filter):
 
     def _analyse(self, forecast: Forecast, y: Tensor, observed: Tensor) -> Cycle:
         return gaussian_cycle(self.model, forecast, y, observed, *linear_observation(self.model, forecast))
+
+
+def first_moments(model: StateSpaceModel) -> tuple[Tensor, Tensor]:
+    """Return the mean and covariance one step before the first row.
+
+    Unless a prior was given, the variables that the dynamics mark as `stationary` have their stationary distribution.
+    """
+    marked = getattr(model.dynamics, "stationary", None)
+    if marked is None or not model._starts_diffuse:
+        return model.prior_mean, model.prior_cov.matrix
+    A, mean = model._coefficients(model.propagate, ())
+    A, mean, P = A * outer(marked), mean * marked, model.Q.matrix * outer(marked)
+    for _ in range(MOST_DOUBLINGS):
+        A, mean, P = A @ A, mean + apply(A, mean), P + A @ P @ A.mT
+        if on_host(A) and A.abs().max() < 1e-20:
+            break
+    if on_host(A) and not A.abs().max() < 1e-20:
+        raise FilterError("the variables that are marked as stationary are not: their dynamics do not decay", 1)
+    return torch.where(marked, mean, model.prior_mean), symmetric(P) + model.prior_cov.matrix * outer(~marked)

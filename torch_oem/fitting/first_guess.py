@@ -6,23 +6,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_oem._linalg import apply, pool, precise
+from torch_oem._linalg import apply, identity, pool, precise
 from torch_oem._tuning import RELATIVE_FLOOR
 from torch_oem.covariances import Covariance, DiagonalCovariance
 from torch_oem.data.series import Rows
 from torch_oem.data.state import State
+from torch_oem.engines import maps
 from torch_oem.filters.outliers import spikes
 from torch_oem.fitting import scales
 from torch_oem.fitting.precision import require_digits
+from torch_oem.kernels import LARGEST_DENSE
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
+
+SAMPLED_ROWS = 500  # at most, of an observation operator that varies
 
 
 @torch.no_grad()
 def guess_from_data(
     model: StateSpaceModel, rows: Rows, outliers: float | None = None, finds_bias: bool = False
 ) -> dict[str, Tensor]:
-    """Fill in what the model was not given, and return the data's own scale for the variances of Q and R."""
+    """Fill in what the model was not given, and return the data's own scale for "Q", "R" and the "state"'s changes."""
     model._refuse_half_precision()
     _keep_loaded_values(model)
     y = precise(scales.opening(rows.y)[0]).contiguous()
@@ -33,10 +37,10 @@ def guess_from_data(
     # One pass would take too long to move a bias that far, and until then would take it for noise.
     if finds_bias and model.bias is None and (drift := scales.plain_drift(model, rows)) is not None:
         model.add_bias(pool(drift, model.Q.batch_shape, 1))
-    found = scales.without_dynamics(model, rows, found)
-    require_digits(model, y, found.change)
-    noise, change = _fill_prior(model, rows, found)
-    return {"Q": _offer(model.Q, noise), "R": _offer(model.R, change)}
+    rest = scales.without_dynamics(model, rows, found)
+    require_digits(model, y, rest.change)
+    noise, change, state = _fill_prior(model, rows, rest)
+    return {"Q": _offer(model.Q, noise), "R": _offer(model.R, change), "state": state}
 
 
 @torch.no_grad()
@@ -60,8 +64,8 @@ def _measured(model: StateSpaceModel, y: Tensor, outliers: float | None) -> tupl
     return y, found
 
 
-def _fill_prior(model: StateSpaceModel, rows: Rows, found: scales.Scales) -> tuple[Tensor, Tensor]:
-    """Set what the model was not given of its prior, and return the scales of Q and R."""
+def _fill_prior(model: StateSpaceModel, rows: Rows, found: scales.Scales) -> tuple[Tensor, Tensor, Tensor]:
+    """Set what the model was not given of its prior, and return the scales of Q, of R and of the state's changes."""
     # Members drawn from a diffuse prior would blow up a nonlinear model.
     first, spread, change = scales.completed(found, diffuse=model._moves_linearly)
     # The model's step may be a unit of time far from the rows' own.
@@ -74,7 +78,7 @@ def _fill_prior(model: StateSpaceModel, rows: Rows, found: scales.Scales) -> tup
         spread = spread + (mean - model.prior_mean).square() * model.has_prior_mean
         model.prior_cov = DiagonalCovariance(model.size, batch_shape=spread.shape[:-1]).to(model.prior_mean)
         model.prior_cov.fit_variances(spread)
-    return noise / model.noise_scale(dt).square(), change
+    return noise / model.noise_scale(dt).square(), change, noise
 
 
 def _keep_loaded_values(model: StateSpaceModel) -> None:
@@ -90,6 +94,11 @@ def start_low(covariance: Covariance, scale: Tensor) -> None:
     """Lower a guess for the default estimator, which soon mends one that is too small but averages in a large one."""
     if not covariance.has_value:
         covariance.fit_variances(scale / 10)
+
+
+def widen_prior(model: StateSpaceModel, change: Tensor) -> None:
+    """Widen the finite prior beside a diffuse start, since that prior is all that the online E-step sees."""
+    model.prior_cov.fit_variances(model.prior_cov.variances + torch.finfo(model.prior_mean.dtype).eps ** -0.25 * change)
 
 
 def variance_floors(scales: dict[str, Tensor], names: list[str]) -> dict[str, Tensor]:
@@ -111,30 +120,44 @@ def _state_scales(
     """Carry the columns' scales over to the state. What no column shows gets the mean of what they do."""
     first, spread, change = columns
     mean, *variances = (scale.mean(-1, keepdim=True).repeat_interleave(model.size, -1) for scale in columns)
-    if isinstance(model.observation, Select):
+    if isinstance(model.observation, nn.Identity):
+        return first, spread, change
+    if isinstance(model.observation, Select) and not (model._moves_linearly and model.size <= LARGEST_DENSE):
         for guess, scale in zip((mean, *variances), columns, strict=True):
             guess[..., model.observation.indices] = scale
-    elif (
-        not model._observes_linearly
-        or rows.inputs
-        or model.size > 2000
-        or (first.ndim > 1 and model._may_differ_by_run)
-    ):
+        return mean, variances[0], variances[1]
+    by_run = rows.inputs or (first.ndim > 1 and model._may_differ_by_run)
+    if not model._observes_linearly or model.size > 2000 or (by_run and not model._moves_linearly):
         return (first, spread, change) if model.size == model.R.size else (mean, variances[0], variances[1])
-    elif isinstance(model.observation, nn.Identity):
-        return first, spread, change
+    runs = max(model.batch_shape, first.shape[:-1], key=len) if maps.differ_by_run(model, rows) else torch.Size()
+    seen = precise(maps.observation(model, rows[:: 1 + len(rows) // SAMPLED_ROWS], runs, at_once=True))
+    H, offset, F = seen[..., :-1], seen[..., -1], None
+    views = [H]
+    if model._moves_linearly:
+        F = precise(model._coefficients(lambda x: model.propagate(x, dt, **rows.arguments(0)[2]), runs)[0])
+        # A hidden variable, such as a slope, shows in the columns a few steps later.
+        views += [H @ F, H @ F @ F, H @ F @ F @ F]
+    for view in reversed(views):
+        implied = [(scale.unsqueeze(-1) / view.square().mean(0)).amin(-2) for scale in (spread, change)]
+        variances = [torch.where(new.isfinite(), new, old) for new, old in zip(implied, variances, strict=True)]
+    if F is not None and model._starts_diffuse:
+        mean = _at_rest(H, F, first - offset.mean(0), pool(variances[1], runs, 1).sqrt(), pool(change, runs, 1).sqrt())
     else:
-        H, offset = (precise(part) for part in model._coefficients(model.observe, ()))
-        mean = mean * (not model._moves_linearly)
-        mean = mean + apply(torch.linalg.pinv(H), first - offset - apply(H, mean))
-        # A hidden variable of a linear model, such as a slope, shows in the columns a few steps later.
-        views = [H]
-        for _ in range(3 if model._moves_linearly else 0):
-            views.append(views[-1] @ precise(model._coefficients(lambda x: model.propagate(x, dt), ())[0]))
-        for view in reversed(views):
-            implied = [(scale.unsqueeze(-1) / view.square()).amin(-2) for scale in (spread, change)]
-            variances = [torch.where(new.isfinite(), new, old) for new, old in zip(implied, variances, strict=True)]
+        mean = mean * (F is None)
+        mean = mean + apply(torch.linalg.pinv(H[0]), first - offset[0] - apply(H[0], mean))
     return mean, variances[0], variances[1]
+
+
+def _at_rest(H: Tensor, F: Tensor, values: Tensor, units: Tensor, column_units: Tensor) -> Tensor:
+    """Return the state that shows as these values in all rows (H has one for each), and that F changes least.
+
+    So a new origin moves a level, and leaves a season or a regression coefficient at zero.
+    """
+    shown = (H / column_units.unsqueeze(-1)).movedim(0, -3).flatten(-3, -2)
+    moved = (F - identity(F.shape[-1], F)) / units.unsqueeze(-1)
+    solution = torch.linalg.pinv(torch.cat([shown, 1e-3 * moved], -2) * units.unsqueeze(-2), rtol=1e-10)
+    by_column = solution[..., : shown.shape[-2]].unflatten(-1, (len(H), -1)).sum(-2)
+    return units * apply(by_column, values / column_units)
 
 
 @torch.no_grad()

@@ -17,7 +17,13 @@ from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting import scales, standard_errors
 from torch_oem.fitting.curvature import require_usable_observation
 from torch_oem.fitting.estimate import Estimate, Event
-from torch_oem.fitting.first_guess import guess_from_data, require_separate_members, start_low, variance_floors
+from torch_oem.fitting.first_guess import (
+    guess_from_data,
+    require_separate_members,
+    start_low,
+    variance_floors,
+    widen_prior,
+)
 from torch_oem.fitting.gathering import Pass
 from torch_oem.fitting.options import FitOptions
 from torch_oem.fitting.precision import require_digits_throughout
@@ -181,6 +187,8 @@ class Estimation:
         step = replace(options.step(model, self.floors), joins_records=first_cycle.record is not None)
         if step.e_step and step.e_step.is_lagged and options.method != "batch" and "Q" in options.names:
             start_low(model.Q, noise["Q"])
+        if step.filter.is_exact and model._starts_diffuse and not step.filter.outliers:
+            widen_prior(model, noise["state"])
         loop = plan.build_loop(step, options.seed, first_cycle.y.shape[1:-1], self.engines)
         self.first_cycle = first_cycle.map(Tensor.clone)
         self.first_row, self.guessed_from = opening[:1].map(Tensor.clone), len(scales.opening(opening.y)[0])

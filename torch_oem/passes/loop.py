@@ -17,6 +17,7 @@ from torch_oem.engines.eager import EagerEngine
 from torch_oem.filters import Filter
 from torch_oem.model import StateSpaceModel
 from torch_oem.optim.m_step import Estimates
+from torch_oem.passes import diffuse
 from torch_oem.step import Carry, OnlineStep
 
 ENOUGH_UPDATES = 3000
@@ -35,11 +36,14 @@ def filtered(filter: Filter, state: State, rows: Rows) -> Iterator[Cycle]:
 class Loop:
     """Runs a step over rows, in chunks. Between them, the step's model shows the latest estimates."""
 
+    opening: diffuse.Opening | None = None  # runs the cycles for as long as a diffuse start still tells
+
     @torch.no_grad()
     def __init__(self, step: OnlineStep, seed: int, runs: torch.Size, engines: EngineChoice | None = None) -> None:
         self.step, self.engines = step, engines or EngineChoice()
         self.carry, self.position = step.init(seed, runs)
         self.engine = self.engines.engine(step, self.runs)
+        self.opening = diffuse.opening(step, self.runs, self.engines)
 
     @property
     def model(self) -> StateSpaceModel:
@@ -47,7 +51,7 @@ class Loop:
 
     @property
     def state(self) -> State:
-        return self.step.state(self.carry, self.position)
+        return self.step.state(self.opening.joined(self.carry) if self.opening else self.carry, self.position)
 
     @property
     def runs(self) -> torch.Size:
@@ -71,7 +75,7 @@ class Loop:
             if self.step.e_step:
                 most = min(most, next_milestone(self.position.seen) - self.position.seen)
             with torch.no_grad():
-                chunk = rows[: min(most, engine.length(self.carry, rows[:most], self.position))]
+                chunk = rows[: min(most, (self.opening or engine).length(self.carry, rows[:most], self.position))]
             try:
                 trace = self.advance(chunk, engine)
             except FilterError as error:
@@ -90,7 +94,7 @@ class Loop:
     def advance(self, rows: Rows, engine: Engine) -> Trace:
         """Run the rows as one chunk. A failure changes nothing."""
         schedule = self.step.schedule(self.position, len(rows))
-        carry, trace = engine.advance(self.carry, rows, schedule)
+        carry, trace = (self.opening or engine).advance(self.carry, rows, schedule)
         self.carry, self.position = carry, self.step.pure_e_step.after(carry.window, self.position, schedule.releases)
         self.step.store(carry)
         return trace
@@ -112,6 +116,7 @@ class Loop:
         """Go back to the prior for another pass. The estimates and their step sizes go on."""
         self.flush()
         self.carry, self.position = self.step.restarted(self.carry, self.position)
+        self.opening = diffuse.opening(self.step, self.runs, self.engines)
 
     def settle(self) -> None:
         """End the run, and leave its answers in the model."""
@@ -131,10 +136,13 @@ class Loop:
     def state_dict(self) -> dict[str, Any]:
         estimates = self.carry.estimates
         carry = self.carry._asdict() | {"estimates": estimates and estimates._asdict()}
-        return {"model": dict(self.model.state_dict()), "carry": pack(carry), "position": self.position._asdict()}
+        saved = {"model": dict(self.model.state_dict()), "carry": pack(carry), "position": self.position._asdict()}
+        return saved | ({"diffuse": pack(self.opening.sums)} if self.opening else {})
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.model.load_state_dict(saved["model"])
         carry = unpack(saved["carry"])
         self.carry = Carry(carry["filter"], carry["window"], carry["estimates"] and Estimates(**carry["estimates"]))
         self.position = Position(**saved["position"])
+        if self.opening is not None:
+            self.opening.sums = unpack(saved.get("diffuse"))

@@ -1,0 +1,248 @@
+"""A diffuse start, by the augmented filter of de Jong (1991), The diffuse Kalman filter, Ann. Statist. 19.
+
+An unknown vector δ, with a flat prior, is added to the state at each record's first row. The ordinary filter runs as if
+δ were zero, under any finite prior. Each forecast's mean would move by X δ, and each innovation by -E δ with E = H X.
+So δ has the information M = Σ Eᵀ S⁻¹ E and the estimate M⁻¹ b, with b = Σ Eᵀ S⁻¹ d.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_oem._linalg import apply, diagonal, identity, precise, symmetric
+from torch_oem.data.series import Rows, Trace, for_runs
+from torch_oem.data.state import Linearization
+from torch_oem.data.tree import Bundle
+from torch_oem.e_steps.lag import Position
+from torch_oem.engines.base import Engine
+from torch_oem.engines.choice import EngineChoice
+from torch_oem.model import StateSpaceModel
+from torch_oem.step import Carry, OnlineStep, Schedule
+
+# Once δ's variances sum to less than this many of the finite prior's, the ordinary filter can carry them accurately.
+SETTLED = 100
+MOST_NUMBERS = 2e5  # in each series of matrices of a chunk
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sums(Bundle):
+    """What the rows so far say about δ. Records are numbered as in `Rows.record`, or else by their runs."""
+
+    scale: Tensor  # (records, d): the units of δ, in which M is about 1 at most
+    columns: Tensor  # (n, d): the variables that it is added to
+    normal: Tensor  # (records, d, d + 1): [M | b]
+    effect: Tensor  # (*runs, n, d): X at the latest cycle
+    retained: Tensor  # (*runs, n, n): its I - G H
+    is_new: Tensor  # (*runs): whether a record's first row is still to come
+
+
+class Posterior(NamedTuple):
+    """Of δ. A direction that no row has shown has a mean of zero, and a variance that is merely huge."""
+
+    mean: Tensor  # (..., d)
+    root: Tensor  # (..., d, d): the covariance is root rootᵀ
+    is_seen: Tensor  # (..., d): for each column of the root
+    log_likelihood: Tensor  # (...): what the diffuse one has beyond the ordinary one
+
+    def at(self, index: Any) -> "Posterior":
+        return Posterior(*(part[index] for part in self))
+
+
+def start(model: StateSpaceModel, runs: torch.Size, joins_records: bool = False) -> Sums | None:
+    """Return the sums before any row, or None if no variable starts diffuse."""
+    if (variables := model._diffuse_variables) is None:
+        return None
+    records, n = model.batch_shape if joins_records else runs, model.size
+    variances = precise(model.prior_cov.variances + model.Q.variances).detach()
+    scale = variances.expand(*records, n).reshape(-1, n)[:, variables].sqrt()
+    d = scale.shape[-1]
+    return Sums(
+        scale=scale,
+        columns=identity(n, scale)[:, variables],
+        normal=scale.new_zeros(len(scale), d, d + 1),
+        effect=scale.new_zeros(*runs, n, d),
+        retained=scale.new_zeros(*runs, n, n),
+        is_new=variables.new_ones(runs),
+    )
+
+
+def extended(sums: Sums, steps: Linearization, rows: Rows) -> tuple[Tensor, Sums]:
+    """Return X for the ordinary filter's next cycles, of shape (cycles, *runs, n, d), and the sums after them."""
+    X = _in_pairs(*_recursion(sums, steps, rows))
+    return X, _after(sums, steps, rows, X, _evidence(steps, X))
+
+
+def posterior(sums: Sums, dtype: torch.dtype = torch.float64) -> Posterior:
+    """Return that of each record, from a filter that ran in this dtype."""
+    return _solved(sums.normal, sums.scale, dtype)
+
+
+def unknown(sums: Sums, X: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+    """Return what δ adds to each forecast given all rows: X δ̂, and X M^-½, whose square is its covariance."""
+    found = posterior(sums, rows.y.dtype).at(owners(sums, rows))
+    return apply(X, found.mean), X @ found.root
+
+
+def owners(sums: Sums, rows: Rows) -> Tensor:
+    """Return the record of each cycle, of shape (cycles, *runs), or with one cycle if each run is a record."""
+    if rows.record is None:
+        return torch.arange(sums.is_new.numel(), device=sums.is_new.device).view(1, *sums.is_new.shape)
+    return rows.record.maximum(~rows.record)
+
+
+class Opening(Engine):
+    """Corrects the cycles of an engine that keeps its steps, until δ is known well enough to join the state.
+
+    That is decided after 1, 2, 4, ... cycles, so that chunks change nothing. From then on it counts as false.
+    """
+
+    def __init__(self, engine: Engine, sums: Sums) -> None:
+        super().__init__(engine.step)
+        self.engine, self.name = engine, engine.name
+        self.sums: Sums | None = sums
+
+    def __bool__(self) -> bool:
+        return self.sums is not None
+
+    def length(self, carry: Carry, rows: Rows, position: Position) -> int:
+        model = self.step.model
+        most = max(1, int(MOST_NUMBERS // (carry.filter["mean"][..., 0].numel() * max(model.size, model.R.size) ** 2)))
+        if not self.step.joins_records:
+            most = min(most, 2 ** position.done.bit_length() - position.done)
+        return min(most, self.engine.length(carry, rows[:most], position))
+
+    def advance(self, carry: Carry, rows: Rows, schedule: Schedule) -> tuple[Carry, Trace]:
+        carry, trace = self.engine.advance(carry, rows, schedule)
+        assert self.sums and trace.steps
+        trace, self.sums = _corrected(self.sums, trace, trace.steps, rows)
+        is_due = not self.step.joins_records and (schedule.position.done + len(rows)).bit_count() == 1
+        if is_due and posterior(self.sums, rows.y.dtype).root.square().sum((-2, -1)).max() < SETTLED:
+            carry, self.sums = self.joined(carry), None
+        return carry, trace
+
+    def joined(self, carry: Carry) -> Carry:
+        """Return the carry with what is known of δ in its state."""
+        sums, state = self.sums, carry.filter
+        if sums is None or self.step.joins_records:
+            return carry
+        found = posterior(sums, self.step.model.prior_mean.dtype)
+        effect = (sums.retained @ sums.effect).view(-1, *sums.columns.shape)
+        shift, spread = apply(effect, found.mean), effect @ found.root
+        mean = state["mean"] + shift.view_as(state["mean"])
+        covariance = state["covariance"] + symmetric(spread @ spread.mT).view_as(sums.retained)
+        return carry._replace(
+            filter=state | {"mean": mean.to(state["mean"]), "covariance": covariance.to(state["mean"])}
+        )
+
+
+def opening(step: OnlineStep, runs: torch.Size, engines: EngineChoice) -> Opening | None:
+    """Return what gives the step a diffuse start, if it has one. A step that keeps its steps stays the ordinary one."""
+    if step.keeps_steps or not step.filter.is_exact or not (sums := start(step.model, runs, step.joins_records)):
+        return None
+    return Opening(replace(engines, compile=False).engine(replace(step, keeps_steps=True), runs), sums)
+
+
+def _corrected(sums: Sums, trace: Trace, steps: Linearization, rows: Rows) -> tuple[Trace, Sums]:
+    """Return the trace of the diffuse filter. A value that nothing before it could forecast has no innovation."""
+    X = _in_order(*_recursion(sums, steps, rows))
+    evidence, owner = _evidence(steps, X), owners(sums, rows).expand(len(rows), *sums.is_new.shape)
+    goes_on = owner == torch.cat([owner[:1], owner[:-1]])
+    terms = torch.cat([sums.normal[owner[:1]], evidence])
+    kept = torch.cat([goes_on[:1], goes_on])[..., None, None] * identity(X.shape[-1], X)
+    running = terms.cumsum(0) if rows.record is None else _in_order(kept, terms)
+    each = _solved(running, sums.scale[torch.cat([owner[:1], owner])], trace.mean.dtype)
+    before, after = each.at(slice(-1)), each.at(slice(1, None))
+    on_state, on_values = precise(steps.retained) @ X, precise(steps.operator) @ X
+    shares = (on_values @ before.root).square()
+    variance = trace.innovation_variance + shares.sum(-1)
+    is_blind = (shares * ~before.is_seen.unsqueeze(-2)).sum(-1) > variance / 2
+    fields = {
+        "mean": trace.mean + apply(on_state, after.mean),
+        "variance": trace.variance + (on_state @ after.root).square().sum(-1),
+        "innovation": (trace.innovation - apply(on_values, before.mean)).masked_fill(is_blind, torch.nan),
+        "innovation_variance": variance,
+        "log_likelihood": trace.log_likelihood + (after.log_likelihood - before.log_likelihood * goes_on),
+    }
+    trace = replace(trace, steps=None, **{name: series.to(trace.mean) for name, series in fields.items()})
+    return trace, _after(sums, steps, rows, X, evidence)
+
+
+def _first_rows(is_new: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+    """Mark the cycles (cycles, *runs) that are a record's first row, and the runs that then still wait for one."""
+    present = is_new.new_ones(len(rows)) if rows.present is None else rows.present
+    present = for_runs(present, is_new.shape)
+    so_far = present.cumsum(0) + ~is_new
+    if rows.record is not None:
+        so_far = so_far - (so_far * (rows.record < 0)).cummax(0).values
+    return present & (so_far == 1), so_far[-1] == 0
+
+
+def _recursion(sums: Sums, steps: Linearization, rows: Rows) -> tuple[Tensor, Tensor]:
+    """Return A and B such that Xₖ = Aₖ Xₖ₋₁ + Bₖ, from X₀ = B₀."""
+    onward = precise(steps.tangent) @ torch.cat([sums.retained[None], precise(steps.retained[:-1])])
+    units = sums.scale[owners(sums, rows)] * _first_rows(sums.is_new, rows)[0].unsqueeze(-1)
+    entering = sums.columns * units.unsqueeze(-2)
+    entering[0] += onward[0] @ sums.effect
+    return onward, entering
+
+
+def _in_order(A: Tensor, B: Tensor) -> Tensor:
+    """Run the recursion cycle by cycle, which rounds in the same way wherever the chunks end."""
+    X = [B[0]]
+    for a, b in zip(A[1:], B[1:], strict=True):
+        X.append(a @ X[-1] + b)
+    return torch.stack(X)
+
+
+def _in_pairs(A: Tensor, B: Tensor) -> Tensor:
+    """Run the recursion with the cycles joined in pairs, which replaces a long loop by a few products."""
+    if len(B) <= 8:
+        return _in_order(A, B)
+    X, odd = B.clone(), A[1::2]
+    X[1::2] = paired = _in_pairs(odd @ A[:-1:2], odd @ B[:-1:2] + B[1::2])
+    X[2::2] += A[2::2] @ paired[: (len(B) - 1) // 2]
+    return X
+
+
+def _evidence(steps: Linearization, X: Tensor) -> Tensor:
+    """Return each cycle's term of [M | b]."""
+    E = precise(steps.operator) @ X
+    return E.mT @ torch.cat([precise(steps.precision) @ E, precise(steps.weighted_innovation).unsqueeze(-1)], -1)
+
+
+def _after(sums: Sums, steps: Linearization, rows: Rows, X: Tensor, evidence: Tensor) -> Sums:
+    if rows.record is None:
+        normal = torch.cat([sums.normal[None], evidence.view(len(X), *sums.normal.shape)]).cumsum(0)[-1].clone()
+    else:
+        normal = sums.normal.index_add(0, owners(sums, rows).flatten(), evidence.flatten(0, 1))
+    is_new = _first_rows(sums.is_new, rows)[1]
+    return replace(
+        sums, normal=normal, effect=X[-1].clone(), retained=precise(steps.retained[-1]).clone(), is_new=is_new
+    )
+
+
+def _solved(normal: Tensor, scale: Tensor, dtype: torch.dtype) -> Posterior:
+    M, b = symmetric(normal[..., :-1]), normal[..., -1]
+    # Information below this is the filter's rounding.
+    least = torch.finfo(dtype).eps ** 0.75 * diagonal(M).amax(-1, keepdim=True).clamp(min=1).detach()
+    factor, failed = torch.linalg.cholesky_ex(M)
+    root = torch.linalg.solve_triangular(factor, identity(M.shape[-1], M), upper=False).mT
+    is_seen, log_det = torch.ones_like(b, dtype=torch.bool), 2 * (diagonal(factor) / scale).log().sum(-1)
+    if (is_singular := (failed > 0) | ~(root.square().sum((-2, -1)) * least[..., 0] < 1)).any():
+        root = root.contiguous()
+        root[is_singular], is_seen[is_singular], log_det[is_singular] = _pseudo_root(
+            M[is_singular], scale[is_singular], least[is_singular]
+        )
+    white = apply(root.mT, b) * is_seen
+    return Posterior(apply(root, white), root, is_seen, (white.square().sum(-1) - log_det) / 2)
+
+
+def _pseudo_root(M: Tensor, scale: Tensor, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the root, the directions that are seen, and the log-determinant over those in the state's own units."""
+    values, vectors = (part.flip(-1) for part in torch.linalg.eigh(M))
+    is_seen, values = values > least, values.maximum(least)
+    lengths = diagonal(torch.linalg.qr(vectors / scale.unsqueeze(-1), mode="r").R)
+    log_det = (values * lengths.square()).where(is_seen, 1).log().sum(-1)
+    return vectors * values.rsqrt().unsqueeze(-2), is_seen, log_det
