@@ -36,3 +36,5 @@ ESTIMATES = ("QR", "Q", "R", "none")
 ENGINES = ("auto", "numba", "graph", "eager")
 METHODS = ("auto", "online", "batch")
 STARTS = ("auto", "last", "prior")
+# Of the tables that `--output` writes.
+EXTENSIONS = (".csv", ".tsv", ".txt", ".csv.gz", ".xlsx", ".parquet", ".nc", ".npy", ".json")

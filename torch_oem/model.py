@@ -190,9 +190,10 @@ class StateSpaceModel(nn.Module):
 
     @property
     def input_names(self) -> list[str]:
-        """The per-cycle inputs that the dynamics and the observation operator cannot do without."""
+        """The per-cycle inputs that the model's parts cannot do without, and those that it was fitted with."""
         of_noise = [name for item in (self.Q, self.R) for name in getattr(item, "input_names", [])]
-        names = [*self._dynamics.required, *self._observation.required, *of_noise]
+        as_fitted = filter(self._takes, self._ending.first_row.inputs if self._ending else ())
+        names = [*self._dynamics.required, *self._observation.required, *of_noise, *as_fitted]
         return [name for name in dict.fromkeys(names) if name != "dt"]
 
     def _takes(self, name: str) -> bool:

@@ -147,7 +147,7 @@ def test_bad_files_are_refused_and_run_nothing(path):
     named = [contents["entries"][0] | {"attributes": {"dynamics": ("function", "load")}}]
     for changes, message in [
         ({"format": 2}, "of format 2, newer than"),
-        ({"kind": None}, "is not a saved model"),
+        ({"kind": "checkpoint", "format": 2}, "is a checkpoint, not a saved model"),
         ({"entries": Planted(path.with_name("planted"))}, "damaged"),
         ({"entries": named}, "damaged, or has a part from a newer"),
     ]:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from torch_oem import __version__, _catalog
 from torch_oem._names import printable
@@ -31,6 +32,56 @@ def _option(name: str, kind: Any, help: str, default: Any = None, **more: Any) -
     form = {"is_flag": True} if kind is bool else {"metavar": kind} if isinstance(kind, str) else {"type": kind}
     shown = {"default": None} if "/" in name else {} if default is None else {"default": default, "show_default": True}
     return click.option(name, help=help, **form, **shown, **more)
+
+
+_OUTPUT = _option(
+    "--output",
+    click.Path(dir_okay=False, path_type=Path),
+    f"Write the table to a file that ends in {', '.join(_catalog.EXTENSIONS)}.  [default: print it as CSV]",
+)
+
+
+def _file_options(command: Any) -> Any:
+    options = [
+        click.argument("files", metavar="FILE...", nargs=-1, required=True),
+        _option(
+            "--model",
+            "NAME",
+            f"{', '.join(_catalog.MODELS)}, your own as FILE.py:NAME or MODULE:NAME, a saved model or a run's "
+            "folder. Those before linear add up, as in local-level+season:12.",
+            "local-level",
+        ),
+        _option("--columns", "A,B", "The value columns, in this order.  [default: every numeric one that is not time]"),
+        _option(
+            "--time", "COLUMN", "The time column or columns; none; or COLUMN:day-first, COLUMN:%d/%m/%Y and the like."
+        ),
+        _option(
+            "--id", "COLUMN", "The column that names each row's record, in a long table; none if all rows are of one."
+        ),
+        _option(
+            "--step",
+            "S",
+            "The time that the dynamics and Q are per: 1s, 15min, 1d, 1mo, or a number for a numeric time column.  "
+            "[default: the columns' own usual step]",
+        ),
+        _option(
+            "--missing",
+            "[COLUMN=]CODE",
+            "A code for missing values, such as -999; none keeps values that only look like one. May be repeated.",
+            multiple=True,
+        ),
+        _option("--decimal", "MARK", "The decimal mark, . or , where the file does not show it."),
+        _option("--encoding", "NAME", "Of a text file, such as cp1251.  [default: UTF-8, 16 or 32, or Windows-1252]"),
+        _option("--sheet", "NAME", "The sheet of a workbook that has several tables."),
+        _option("--inputs", "A,B", "Columns to pass to your model.  [default: the arguments that it requires]"),
+        _option("--dynamics", "FILE.py:NAME", "The code of your own that a saved model was fitted with."),
+        _option(
+            "--start", [*_catalog.STARTS], "Of a saved model. auto: from its last state if the times follow its record."
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
 
 
 def _shared_options(command: Any) -> Any:
@@ -97,33 +148,7 @@ def main() -> None:
 
 
 @main.command(epilog=EPILOG)
-@click.argument("files", metavar="FILE...", nargs=-1, required=True)
-@_option(
-    "--model",
-    "NAME",
-    f"{', '.join(_catalog.MODELS)}, or your own as FILE.py:NAME or MODULE:NAME. "
-    "Those before linear add up, as in local-level+season:12.",
-    "local-level",
-)
-@_option("--columns", "A,B", "The value columns, in this order.  [default: every numeric one that is not time]")
-@_option("--time", "COLUMN", "The time column or columns; none; or COLUMN:day-first, COLUMN:%d/%m/%Y and the like.")
-@_option("--id", "COLUMN", "The column that names each row's record, in a long table; none if all rows are of one.")
-@_option(
-    "--step",
-    "S",
-    "The time that the dynamics and Q are per: 1s, 15min, 1d, 1mo, or a number for a numeric time column.  "
-    "[default: the columns' own usual step]",
-)
-@_option(
-    "--missing",
-    "[COLUMN=]CODE",
-    "A code for missing values, such as -999; none keeps values that only look like one. May be repeated.",
-    multiple=True,
-)
-@_option("--decimal", "MARK", "The decimal mark, . or , where the file does not show it.")
-@_option("--encoding", "NAME", "Of a text file, such as cp1251.  [default: UTF-8, 16 or 32, or Windows-1252]")
-@_option("--sheet", "NAME", "The sheet of a workbook that has several tables.")
-@_option("--inputs", "A,B", "Columns to pass to your model.  [default: the arguments that it requires]")
+@_file_options
 @_option("--print-states", bool, "Print each filtered state as its row arrives, and the result on standard error.")
 @_shared_options
 def fit(**flags: Any) -> None:
@@ -135,6 +160,54 @@ def fit(**flags: Any) -> None:
         from torch_oem.cli.fit import run
 
         run(flags)
+
+
+@main.command(epilog=EPILOG)
+@_option("--states", bool, "Give the states instead of the observed columns.")
+@_OUTPUT
+@_file_options
+@_shared_options
+def smooth(**flags: Any) -> None:
+    """Fill the gaps in FILE and take out its noise, given all of its rows.
+
+    Prints the time and, for each column, NAME and NAME_sd. The model is fitted first, unless --model names a saved
+    one. Where no lagged E-step takes --lag, it is the smoother's.
+    """
+    with _one_message(), first_process_prints(flags):
+        from torch_oem.cli.applying import smooth
+
+        smooth(_with_default_estimate(flags))
+
+
+@main.command(epilog=EPILOG)
+@_option("--steps", COUNT, "How many of the model's steps to go beyond the last row.", required=True)
+@_option("--level", click.FloatRange(0, 1, min_open=True, max_open=True), "The probability of the intervals.", 0.95)
+@_option(
+    "--future-inputs",
+    "FILE",
+    "The model's inputs at those steps.  [default: the last rows of FILE, if they have inputs and no values]",
+)
+@_OUTPUT
+@_file_options
+@_shared_options
+def forecast(**flags: Any) -> None:
+    """Forecast the observations that come after those in FILE.
+
+    Prints the time and, for each column, NAME, NAME_lower and NAME_upper. The model is fitted first, unless --model
+    names a saved one.
+    """
+    with _one_message(), first_process_prints(flags):
+        from torch_oem.cli.applying import forecast
+
+        forecast(_with_default_estimate(flags))
+
+
+def _with_default_estimate(flags: dict[str, Any]) -> dict[str, Any]:
+    """Take a saved model as it is, unless `--estimate` says otherwise."""
+    from torch_oem.cli.models import is_saved
+
+    is_default = click.get_current_context().get_parameter_source("estimate") is ParameterSource.DEFAULT
+    return flags | {"estimate": "none"} if is_default and is_saved(flags["model"]) else flags
 
 
 @main.command(epilog=EPILOG)

@@ -3,9 +3,10 @@
 import importlib
 import importlib.util
 import math
+import os
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -18,19 +19,51 @@ from torch_oem.cli.structures import NAMED, covariance, stated_size
 from torch_oem.cli.values import matrix, numbers
 from torch_oem.covariances import Covariance
 from torch_oem.model import StateSpaceModel
+from torch_oem.storage import saved_model
+
+if TYPE_CHECKING:
+    from torch_oem.io import Record
 
 Flags = dict[str, Any]
+
+
+def is_saved(name: str) -> bool:
+    """Tell whether `--model` names a saved model or a run's folder. The built-in names come first."""
+    return not (components.is_sum(name) or name in MODELS or name.endswith(".py")) and os.path.exists(name)  # noqa: PTH110
+
+
+def source_of(flags: Flags) -> Any:
+    """Return what `--model` names: as `load` does, or a saved model with the user's code from `--dynamics`."""
+    if is_saved(flags["model"]):
+        return saved_model.load(flags["model"], flags["dynamics"] and _imported(flags["dynamics"]))
+    if flags["dynamics"]:
+        raise ValueError("--dynamics belongs to a saved model. Give your own to --model")
+    return load(flags["model"])
+
+
+def start_of(flags: Flags) -> str:
+    """Return `--start`. A prior that the flags give is meant to be used."""
+    if flags["prior_mean"] is None and flags["prior_cov"] is None:
+        return flags["start"]
+    if flags["start"] == "last":
+        raise ValueError("--start last takes the place of --prior-mean and --prior-cov")
+    return "prior"
 
 
 def load(name: str) -> Any:
     """Return a built-in model's name as it is, and import the user's own dynamics or model."""
     if components.is_sum(name) or name in MODELS:
         return name
+    if ":" not in name:
+        others = "or give a saved model, a run's folder, FILE.py:NAME or MODULE:NAME"
+        raise ValueError(f"unknown model '{name}'; choose from {', '.join(MODELS)}, {others}")
+    return _imported(name)
+
+
+def _imported(name: str) -> Any:
     source, _, attribute = name.rpartition(":")
     if not source:
-        raise ValueError(
-            f"unknown model '{name}'; choose from {', '.join(MODELS)}, or give FILE.py:NAME or MODULE:NAME"
-        )
+        raise ValueError(f"your own code is given as FILE.py:NAME or MODULE:NAME, not as '{name}'")
     if source.endswith(".py"):
         path = Path(source).resolve(strict=True)
         sys.path.append(str(path.parent))
@@ -74,6 +107,11 @@ def own_columns(source: Any, flags: Flags) -> int | None:
         return len(H) if H.ndim else None
     of_state = () if is_ready(source) else ("q", "prior_mean", "prior_cov")
     return own_size(source, flags, "r", *of_state)
+
+
+def for_record(source: Any, flags: Flags, first: "Record") -> StateSpaceModel:
+    """Return the model for a record's columns."""
+    return build(source, flags, len(first.columns), own_size(source, flags) or len(first.columns))
 
 
 def build(

@@ -1,4 +1,4 @@
-"""What both commands do once they have a model and observations."""
+"""What the commands do once they have a model and observations."""
 
 import json
 import logging
@@ -23,10 +23,7 @@ def fit_with(flags: Flags, model: StateSpaceModel, observations: Any, method: st
     options: dict[str, Any] = {name: flags[name] for name in PASSED_ON}
     options |= {"method": method, "e_step": flags["e_step"] or "auto", "distributed": is_one_of_several()}
     observations = WithoutStates(observations)
-    if sys.stderr.isatty():  # someone is waiting, and should know for what
-        notices = logging.getLogger("torch_oem")
-        notices.addHandler(logging.StreamHandler())
-        notices.setLevel(logging.INFO)
+    show_notices()
     if flags["learn"]:
         from torch_oem.cli.learn import fit_and_learn
 
@@ -34,6 +31,19 @@ def fit_with(flags: Flags, model: StateSpaceModel, observations: Any, method: st
     if flags["epochs"]:
         raise ValueError("--epochs belongs to --learn")
     return fit(model, observations, **options, **more)
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(record.getMessage(), err=True)
+
+
+def show_notices() -> None:
+    """Say on standard error where a saved model starts, and in a terminal also what someone is waiting for."""
+    notices = logging.getLogger("torch_oem")
+    if not any(isinstance(handler, _Notices) for handler in notices.handlers):
+        notices.addHandler(_Notices())
+    logging.getLogger("torch_oem" if sys.stderr.isatty() else "torch_oem.inputs.going_on").setLevel(logging.INFO)
 
 
 def show(flags: Flags, result: Result, stream: TextIO) -> None:

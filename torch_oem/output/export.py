@@ -10,24 +10,22 @@ from typing import BinaryIO
 import numpy as np
 import pandas as pd
 
+from torch_oem._catalog import EXTENSIONS
 from torch_oem._files import replacing
 from torch_oem.labels import Labels, encode_times
 from torch_oem.output import tables
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
-EXTENSIONS = (*SEPARATORS, ".csv.gz", ".xlsx", ".parquet", ".nc", ".npy")
 LARGEST_SHEET = (1_048_575, 16_384)
 NUMBERS_AT_ONCE = 100_000  # that are held as text
 
 
-def require_writable(path: Path) -> str:
-    """Return the extension, or say why the file could not be written, before any work is spent on it."""
+def extension_of(path: Path) -> str:
+    """Return the extension that names a file's format, or say why that cannot be written."""
     if not (found := [extension for extension in EXTENSIONS if path.name.lower().endswith(extension)]):
         raise ValueError(f"the name {path} does not say which format to write. End it in {', '.join(EXTENSIONS)}")
     if found[0] == ".parquet" and not importlib.util.find_spec("pyarrow"):
         raise ValueError("Writing parquet files needs another package: pip install pyarrow")
-    if not path.parent.is_dir():
-        raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
     return found[0]
 
 
@@ -37,7 +35,7 @@ def write(path: Path, pieces: Iterable[pd.DataFrame], labels: Labels, suffixes: 
     Args:
         pieces: by time, or by record and time. For each suffix in turn they have a column for each of `labels.states`.
     """
-    extension = require_writable(path)
+    extension = extension_of(path)
     with replacing(path) as file:
         if (separator := SEPARATORS.get(extension.removesuffix(".gz"))) is not None:
             with (
@@ -54,6 +52,10 @@ def write(path: Path, pieces: Iterable[pd.DataFrame], labels: Labels, suffixes: 
             file.write(on_grids(frame, labels, suffixes).to_netcdf(engine="netcdf4"))
         elif extension == ".xlsx":
             _write_sheet(file, _by_name(frame, suffixes), labels)
+        elif extension == ".json":
+            _by_name(frame, suffixes).reset_index().to_json(
+                file, orient="records", date_format="iso", double_precision=15, date_unit="us"
+            )
         elif extension == ".parquet":
             _by_name(frame, suffixes).reset_index().to_parquet(file, index=False)
         else:

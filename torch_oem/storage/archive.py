@@ -14,9 +14,9 @@ from torch_oem._files import replacing
 _NUMPY_SCALARS: list[Any] = [np.int64(0).__reduce__()[0], np.dtype, *(type(np.dtype(code)) for code in "?ilqfd")]
 
 
-def write(path: Path, version: int, contents: dict[str, Any]) -> None:
+def write(path: Path, kind: str, version: int, contents: dict[str, Any]) -> None:
     buffer = io.BytesIO()
-    torch.save({"format": version, **contents}, buffer)
+    torch.save({"kind": kind, "format": version, **contents}, buffer)
     with replacing(path) as file:
         file.write(buffer.getbuffer())
 
@@ -25,7 +25,7 @@ def read(path: Path, kind: str, newest: int, advice: str) -> dict[str, Any]:
     """Return the contents, on the CPU, with their version as "format".
 
     Args:
-        kind: what messages call the file, such as "checkpoint".
+        kind: "checkpoint" or "saved model".
         newest: the latest version that the caller knows.
         advice: what to do about a damaged file.
     """
@@ -41,6 +41,8 @@ def read(path: Path, kind: str, newest: int, advice: str) -> dict[str, Any]:
             version = int(contents["format"])
         except Exception:  # a damaged archive can fail in any way
             raise ValueError(f"{path} is truncated, damaged or not a torch-oem {kind}. {advice}") from None
+    if (found := contents.get("kind", "checkpoint")) != kind:  # the first checkpoints did not say
+        raise ValueError(f"{path} is a {found}, not a {kind}")
     if version > newest:
         raise ValueError(f"{path} is a {kind} of format {version}, newer than this torch-oem's {newest}: upgrade it")
     return contents

@@ -13,7 +13,7 @@ NAME = "checkpoint.pt"
 
 
 def save(folder: Path, contents: dict[str, Any]) -> None:
-    archive.write(folder / NAME, FORMAT, contents)
+    archive.write(folder / NAME, "checkpoint", FORMAT, contents)
 
 
 def load(folder: Path, device: torch.device | str = "cpu") -> dict[str, Any] | None:

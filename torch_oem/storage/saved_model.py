@@ -21,8 +21,8 @@ _KIND = "saved model"
 def save(model: StateSpaceModel, path: Path) -> None:
     """Write a fitted model to a file, or into a folder."""
     behaviour = identity.behaviour(model, _first_row(model))
-    contents = {"kind": _KIND, "entries": objects.Writer(model).entries, "behaviour": behaviour}
-    archive.write(path / NAME if path.is_dir() else path, FORMAT, contents)
+    contents = {"entries": objects.Writer(model).entries, "behaviour": behaviour}
+    archive.write(path / NAME if path.is_dir() else path, _KIND, FORMAT, contents)
 
 
 def load(
@@ -43,8 +43,6 @@ def load(
     if path.is_dir() and not (path := path / NAME).exists():
         raise ValueError(f"{path.parent} holds no {NAME}. A run writes it as it ends, so resume the run or fit again")
     contents = archive.read(path, _KIND, FORMAT, "Restore a copy, or fit the model again")
-    if contents.get("kind") != _KIND or not contents.get("entries"):
-        raise ValueError(f"{path} is not a {_KIND}. Give the file that result.save wrote, or a run's {NAME}")
     supplied = _supplied(contents["entries"], {"dynamics": dynamics, "observation": observation, "Q": Q, "R": R}, path)
     try:
         model = objects.Reader(contents["entries"], supplied).entry(0)
