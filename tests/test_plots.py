@@ -35,11 +35,13 @@ def test_the_page_shows_the_estimate_the_state_and_the_truth():
     y[:, 1:][-9:] = torch.nan
     result = oem.fit(free(3), y, method="online", truth=x, true_Q=0.3)
     figure = result.plot()
-    path, state = titled(figure, "Model error"), titled(figure, "Filtered state")
+    path, state = titled(figure, "Model error"), titled(figure, "Smoothed state")
     np.testing.assert_allclose(titled(figure, "Covariances").images[0].get_array(), result.Q)
     assert line(path, "moving").get_ydata()[-1] == pytest.approx(result.Q.diagonal().mean().item(), rel=0.05)
     assert line(path, "truth").get_ydata()[0] == pytest.approx(0.3)
-    np.testing.assert_allclose(line(state, "mean").get_ydata(), result.states["x0"][-120:])
+    np.testing.assert_allclose(line(state, "mean").get_ydata(), result.smoothed["x0"][-120:])
+    band = state.collections[0].get_paths()[0].vertices
+    assert np.ptp(band[band[:, 0] == 550, 1]) == pytest.approx(2 * 1.96 * result.smoothed["x0_sd"][550], rel=1e-3)
     np.testing.assert_allclose(line(state, "observed").get_ydata(), y[-120:, 0])
     variances, ends = titled(figure, "Variances"), result.as_dict()["Q_interval"][0]
     np.testing.assert_allclose(variances.lines[0].get_xdata(), ends)
@@ -62,7 +64,7 @@ def test_records_of_different_lengths_with_outliers():
     short, long = (pd.DataFrame({"level": twin(cycles, 1)[1][:, 0].numpy()}) for cycles in (20, 60))
     long.iloc[50] += 30
     figure = oem.fit(free(1), {"short": short, "long": long}, outliers=True, method="online").plot()
-    assert long.iloc[50, 0] in line(titled(figure, "Filtered state of long"), "discounted").get_ydata()
+    assert long.iloc[50, 0] in line(titled(figure, "Smoothed state of long"), "discounted").get_ydata()
 
 
 @pytest.mark.parametrize(

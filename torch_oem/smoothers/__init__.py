@@ -14,7 +14,11 @@ from torch_oem.smoothers.moments import Moments
 from torch_oem.smoothers.until_forgotten import until_forgotten
 from torch_oem.step import OnlineStep
 
-__all__ = ["Moments", "smoothed", "smoothing_loop"]
+__all__ = ["Moments", "NoSmoother", "smoothed", "smoothing_loop"]
+
+
+class NoSmoother(ValueError):
+    """The filter is a user's own, of no kind that can be smoothed."""
 
 
 def smoothing_loop(step: OnlineStep, seed: int, first: Rows, engines: EngineChoice) -> Loop:
@@ -31,6 +35,6 @@ def smoothed(loop: Loop, blocks: Iterable[Rows], lag: int | None = None) -> Iter
     if filter.linearizes:
         yield from until_forgotten(loop, blocks, lag)
     elif hasattr(filter, "observation_noise"):
-        yield from at_fixed_lag(loop, blocks, lag or particles.LAG, particles.smoothed_particles)
+        yield from at_fixed_lag(loop, blocks, lag or particles.usual_lag(filter), particles.smoothed_particles)
     else:
-        raise ValueError(f"there is no smoother for a {type(filter).__name__}")
+        raise NoSmoother(f"there is no smoother for a {type(filter).__name__}. Smooth with a built-in filter")

@@ -13,8 +13,13 @@ from torch_oem.filters.sampling import model_noise
 from torch_oem.model import StateSpaceModel
 from torch_oem.smoothers.moments import Moments
 
-LAG = 20
-MOST_PARTICLES_PAIRED = 1000
+# Where particles are traced to their parents, few lines of descent survive a long lag.
+LAG, LAG_BY_DESCENT = 20, 4
+MOST_PAIRS, FEWEST_DRAWN = 4e6, 200
+
+
+def usual_lag(filter: Filter) -> int:
+    return LAG_BY_DESCENT if filter.model.Q.is_constant and _is_singular(filter.model.Q.cholesky) else LAG
 
 
 def smoothed_particles(filter: Filter, cycles: list[Cycle]) -> Iterator[Moments]:
@@ -35,18 +40,27 @@ def smoothed_particles(filter: Filter, cycles: list[Cycle]) -> Iterator[Moments]
 def _handed_back(model: StateSpaceModel, cycle: Cycle, weights: Tensor) -> Tensor:
     """Share each particle's weight among the earlier ones that it could have come from (Doucet et al., 2000).
 
-    Where Q is singular, or all pairs are too many, a resampled particle's weight goes to its own parent.
+    Under a singular Q that is its own parent alone. Of very many particles, a sample stands for all.
     """
     forecast, members = cycle.forecast, cycle.analysis.members
     assert members is not None
-    before = _weights(forecast.previous)
+    before, m = _weights(forecast.previous), members.shape[-2]
     factor = model.noise_scale(forecast.dt).unsqueeze(-1) * model_noise(model, forecast).cholesky
-    is_resampled = forecast.previous.log_weights is not None
-    if is_resampled and (before.shape[-1] > MOST_PARTICLES_PAIRED or not (diagonal(factor) > 0).all()):
+    if _is_singular(factor):
         return torch.zeros_like(weights).scatter_add_(-1, resample(before, forecast.generator("resampling")), weights)
+    if (stride := int(m // max(FEWEST_DRAWN, MOST_PAIRS / weights.numel()))) > 1:
+        drawn = resample(weights, forecast.generator("smoothing"))[..., ::stride]
+        members, weights = (
+            members.take_along_dim(drawn.unsqueeze(-1), -2),
+            weights.new_ones(drawn.shape) / drawn.shape[-1],
+        )
     unit, origin = whitener(factor).mT, forecast.mean.unsqueeze(-2)
     distances = torch.cdist((members - origin) @ unit, (forecast.propagated - origin) @ unit)
-    return apply((before.log().unsqueeze(-2) - distances.square() / 2).softmax(-1).mT, weights)
+    return apply((before.log().unsqueeze(-2) - distances.square_() / 2).softmax(-1).mT, weights)
+
+
+def _is_singular(factor: Tensor) -> bool:
+    return not (diagonal(factor) > 0).all()
 
 
 def _weights(state: State) -> Tensor:

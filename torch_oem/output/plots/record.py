@@ -1,6 +1,9 @@
-"""The report's last row: the filtered state, and the checks of the innovations."""
+"""The report's last row: the smoothed state, and the checks of the innovations."""
 
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import PurePath
+from warnings import catch_warnings
 
 import numpy as np
 import torch
@@ -10,16 +13,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from torch import Tensor
 
-from torch_oem.data.series import for_runs
+from torch_oem._status import FilterError, FilterWarning
+from torch_oem.data.series import Trace, for_runs
 from torch_oem.diagnostics import innovations
 from torch_oem.diagnostics.variances import direct_columns
 from torch_oem.fitting.estimate import Estimate
+from torch_oem.fitting.smoothed import smoothed_end
 from torch_oem.labels import Labels, has_time
 from torch_oem.output.intervals import Z_95
 from torch_oem.output.plots.style import ALERT, COLOURS, FAINT, GREY, INK, SMALL, array, legend, literal, panel
+from torch_oem.smoothers import NoSmoother
 
 # With more cycles than these, the interval could not be told from the line.
 LONGEST_SHOWN, LONGEST_LAG, WIDEST = 120, 20, 5
+# The cycles that are smoothed before the shown ones, unless the state is small; and the most numbers in a cycle.
+LEAD_IN, LARGEST_FROM_AFAR, MOST_SMOOTHED = 30, 40, 1e6
 
 
 def draw(figure: Figure, top: float, height: float, estimate: Estimate, labels: Labels) -> None:
@@ -34,17 +42,20 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
     runs = trace.mean.shape[1:-1]
     seen = trace.innovation.isfinite().reshape(len(trace), runs.numel(), -1)
     run = record = int(seen.sum((0, 2)).argmax())
+    own = torch.ones(len(rows), dtype=torch.bool)
     if rows.record is not None:  # of the records that follow one another in that run, show the longest
         record = int(rows.record[:, run].cpu().mode().values)
         own = (rows.record[:, run] == record).cpu()
-        rows, trace, seen = rows[own], trace[own], seen[own]
+        seen = seen & own.to(seen.device)[:, None, None]
 
     def of_run(series: Tensor, event_dims: int = 1) -> Tensor:
         return for_runs(series, runs, event_dims).flatten(1, len(runs))[:, run] if runs else series
 
-    end = len(trace) - int(seen[:, run].any(-1).flip(0).byte().argmax())
+    last = seen[:, run].any(-1).cpu() if seen[:, run].any() else own
+    end = len(trace) - int(last.flip(0).byte().argmax())
     time = (trace.cycle if rows.time is None else of_run(rows.time, 0)).cpu()
-    shown = has_time(time[:end]).nonzero()[-LONGEST_SHOWN:, 0]
+    shown = (has_time(time) & own)[:end].nonzero()[-LONGEST_SHOWN:, 0]
+    trace, title = _smoothed(estimate, int(shown[0]))
     x, time_name = _times(time, labels, shown)
     columns = direct_columns(estimate.model)
     columns = columns or {i: i for i in range(estimate.model.size * (labels.states == labels.columns))}
@@ -53,7 +64,7 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
     ranked = sorted(columns, key=lambda i: -counts[columns[i]])
     hidden = [i for i in range(min(estimate.model.size, len(columns) + 2)) if i not in columns]
     variables = [*ranked[:1], *hidden, *ranked[1:2]][:2]
-    title = "Filtered state" + (
+    title += (
         f" of {literal(PurePath(labels.records[record]).name, 24)}" if labels.records else f", run {run}" * bool(runs)
     )
     each, colour = (height + 0.1) / len(variables), COLOURS["state"]
@@ -90,6 +101,23 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
             legend(axes)
         axes.tick_params(labelbottom=i == variables[-1])
     axes.set_xlabel(time_name)
+
+
+def _smoothed(estimate: Estimate, first: int) -> tuple[Trace, str]:
+    """Return the last cycles, smoothed from the `first` of them on, and their title. Else return the filtered."""
+    trace, given = estimate.summary.last_trace, estimate.summary.last_given
+    # A linear model may remember far back. An ensemble soon forgets where it was started.
+    first = max(0, first - LEAD_IN) if estimate.members or estimate.model.size > LARGEST_FROM_AFAR else 0
+    is_affordable = trace.mean[0].numel() * (estimate.members or estimate.model.size) <= MOST_SMOOTHED
+    if is_affordable and given and len(given) >= len(trace) - first:
+        with suppress(FilterError, NoSmoother), catch_warnings(action="ignore", category=FilterWarning):
+            found = smoothed_end(estimate, given[first - len(trace) :], trace.mean[first], trace.variance[first])
+            mean, variance = (
+                torch.cat([trace.mean[:first], found.state]),
+                torch.cat([trace.variance[:first], found.state_variance]),
+            )
+            return replace(trace, mean=mean, variance=variance), "Smoothed state"
+    return trace, "Filtered state"
 
 
 def _times(time: Tensor, labels: Labels, shown: Tensor) -> tuple[np.ndarray, str]:
