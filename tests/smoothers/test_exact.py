@@ -60,7 +60,9 @@ def in_many_digits(model, y):
     return double(np.array(found[::-1], float)).unbind(1)
 
 
-@given(st.integers(0, 1000), st.integers(1, 4), st.integers(1, 3), st.integers(0, 4), st.sampled_from(["kalman", "sqrt"]))
+@given(
+    st.integers(0, 1000), st.integers(1, 4), st.integers(1, 3), st.integers(0, 4), st.sampled_from(["kalman", "sqrt"])
+)
 @settings(max_examples=20)
 def test_gaps_uneven_steps_and_a_singular_Q_give_the_numbers_of_statsmodels(seed, n, p, rank, filter):
     A, root, H = linear_model(n, p, seed).dynamics.matrix, normal(n, rank, seed=seed + 1), normal(p, n, seed=seed + 2)
@@ -93,7 +95,7 @@ def test_nothing_cancels_and_no_rounding_grows(case, short_stretches):
     y[{"a long gap": slice(20, -20), "a late start": slice(50), "a wide prior": slice(1, 3)}.get(case, slice(0))] = NAN
     found, (mean, variance) = oem.smooth(model, y), in_many_digits(model, y)
     torch.testing.assert_close(found.state_sd**2, variance, rtol=1e-7, atol=1e-12)
-    assert ((found.state - mean).abs() <= 1e-7 * variance.sqrt() + 1e-12).all()
+    assert ((found.state - mean).abs() <= 1e-7 * variance.abs().sqrt() + 1e-12).all()
 
 
 @pytest.mark.parametrize("Q", [1.0, 1e-3, 0.0])
@@ -102,8 +104,13 @@ def test_a_stream_is_smoothed_as_the_whole_record_across_gaps_and_for_slow_and_c
     y = model.simulate(600)[1]
     y[200:350] = NAN
     tables = (pd.DataFrame(part.numpy(), columns=["y"]) for part in y.split(17))
-    found, (mean, covariance) = oem.smooth(model, tables, outliers=False), by_statsmodels(model, y, torch.ones(600).double())
-    torch.testing.assert_close((found.state, found.state_sd**2), (mean, covariance.diagonal(0, 1, 2)), rtol=0, atol=1e-9)
+    found, (mean, covariance) = (
+        oem.smooth(model, tables, outliers=False),
+        by_statsmodels(model, y, torch.ones(600).double()),
+    )
+    torch.testing.assert_close(
+        (found.state, found.state_sd**2), (mean, covariance.diagonal(0, 1, 2)), rtol=0, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(("Q", "lag", "longest_wait"), [(1.0, None, 100), (0.0, 15, 40), (0.0, None, 400)])

@@ -7,6 +7,7 @@ step of Rauch, Tung and Striebel (1965) instead, which taken throughout would ma
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch import Tensor
 from torch_oem._linalg import apply, cholesky, diagonal, identity, outer, precise, whitener
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.state import Analysed
-from torch_oem.data.tree import Series
+from torch_oem.data.tree import Series, map_tensors
 from torch_oem.e_steps.smoothing import pull_back, smooth
 from torch_oem.model import StateSpaceModel
 from torch_oem.smoothers.moments import Moments, observed_at
@@ -24,16 +25,22 @@ LOST_DIGITS = 0.3  # the share of its digits that a variance may lose in the sub
 
 @dataclass(frozen=True, kw_only=True)
 class Onward(Series):
-    """What cycles hand back to the ones before them."""
+    """What the cycle before needs of each cycle."""
 
     r: Tensor
     N: Tensor
+    own_r: Tensor  # the part of r that is the cycle's own observation, Hᵀ S⁻¹ d
     tangent: Tensor
     Q: Tensor
     noise_scale: Tensor
 
 
-Later = tuple[Onward, Tensor]  # of the one cycle after a stretch, and its smoothed covariance
+class Later(NamedTuple):
+    """The one cycle after a stretch."""
+
+    onward: Onward
+    shift: Tensor  # of its mean, from the analysis
+    covariance: Tensor
 
 
 def go_back(model: StateSpaceModel, rows: Rows, trace: Trace, later: Later | None) -> tuple[Moments, Later]:
@@ -41,29 +48,30 @@ def go_back(model: StateSpaceModel, rows: Rows, trace: Trace, later: Later | Non
     assert isinstance(trace.steps, Analysed)
     steps = trace.steps.map(precise)
     P, H = steps.covariance, steps.operator
-    scores = smooth(steps, later and pull_back(later[0].r[0], later[0].N[0], later[0].tangent[0]))
-    own = Onward(r=scores.r, N=scores.N, tangent=steps.tangent, Q=steps.Q, noise_scale=steps.noise_scale)
-    last, last_covariance = later or (own[:1].map(torch.zeros_like), P[-1])
-    after = Onward.join([own[1:], last])
+    scores = smooth(steps, later and pull_back(later.onward.r[0], later.onward.N[0], later.onward.tangent[0]))
+    own_r = apply(H.mT, steps.weighted_innovation)
+    own = Onward(r=scores.r, N=scores.N, own_r=own_r, tangent=steps.tangent, Q=steps.Q, noise_scale=steps.noise_scale)
+    later = later or Later(own[:1].map(torch.zeros_like), own_r[-1], P[-1])
+    after = Onward.join([own[1:], later.onward])
     cross = after.tangent @ P
-    covariance = P - cross.mT @ (after.N @ cross)
+    shift, covariance = apply(cross.mT, after.r), P - cross.mT @ (after.N @ cross)
     if model._moves_linearly:  # or the forecast is not F P Fᵀ + Q, and P is never wide
-        subtracted = (cross.abs() * diagonal(after.N).abs().sqrt().unsqueeze(-1)).sum(-2).square()
+        subtracted = apply(cross.abs().mT, diagonal(after.N).abs().sqrt()).square()
         scale = diagonal(covariance) + diagonal(after.Q) * after.noise_scale.square()
         cancels = (subtracted * torch.finfo(trace.mean.dtype).eps ** LOST_DIGITS > scale).any(-1)
-        _redo(covariance, cancels, P, after, last_covariance)
-    state = (trace.mean + apply(cross.mT, after.r)).to(trace.mean)
+        _redo(shift, covariance, cancels, P, after, later)
+    state = (trace.mean + shift).to(trace.mean)
     moments = Moments(
         state=state,
         state_variance=diagonal(covariance).clamp(min=0).to(state),
         observed=observed_at(model, state, rows),
-        observed_variance=(H @ covariance * H).sum(-1).clamp(min=0).to(state),
+        observed_variance=torch.einsum("...ij,...ij->...i", H @ covariance, H).clamp(min=0).to(state),
     )
-    return moments, (own[:1].map(Tensor.clone), covariance[0].clone())
+    return moments, map_tensors(Tensor.clone, Later(own[:1], shift[0], covariance[0]))
 
 
-def _redo(covariance: Tensor, cancels: Tensor, P: Tensor, after: Onward, last_covariance: Tensor) -> None:
-    """Overwrite the smoothed covariances that `cancels` marks, of shape (cycles, *runs), by sums of covariances."""
+def _redo(shift: Tensor, covariance: Tensor, cancels: Tensor, P: Tensor, after: Onward, later: Later) -> None:
+    """Overwrite the shifts and covariances that `cancels` marks, of shape (cycles, *runs), from those that follow."""
     cycles = cancels.reshape(len(cancels), -1).any(1).nonzero()[:, 0]
     if not len(cycles):
         return
@@ -72,7 +80,10 @@ def _redo(covariance: Tensor, cancels: Tensor, P: Tensor, after: Onward, last_co
     half = whitener(cholesky(F @ P @ F.mT + noise))
     gain = (half @ F @ P).mT @ half
     retained = identity(P.shape[-1], P) - gain @ F
-    given_next = retained @ P @ retained.mT + gain @ noise @ gain.mT
-    for k, J, own in reversed(list(zip(cycles.tolist(), gain, given_next, strict=True))):
-        following = covariance[k + 1] if k + 1 < len(covariance) else last_covariance
-        covariance[k] = torch.where(cancels[k][..., None, None], own + J @ following @ J.mT, covariance[k])
+    # Given the next state, this one's covariance is a sum of two, in which nothing cancels.
+    parts = gain, apply(P @ F.mT, after.own_r), retained @ P @ retained.mT + gain @ noise @ gain.mT
+    for k, J, own_shift, own_covariance in reversed(list(zip(cycles.tolist(), *parts, strict=True))):
+        next_shift, next_covariance = (shift[k + 1], covariance[k + 1]) if k + 1 < len(shift) else later[1:]
+        marked = cancels[k].unsqueeze(-1)
+        shift[k] = torch.where(marked, own_shift + apply(J, next_shift), shift[k])
+        covariance[k] = torch.where(marked.unsqueeze(-1), own_covariance + J @ next_covariance @ J.mT, covariance[k])

@@ -28,13 +28,15 @@ def smoothed_particles(filter: Filter, cycles: list[Cycle]) -> Iterator[Moments]
     for cycle in reversed(cycles):
         analysis = cycle.analysis
         assert analysis.members is not None
-        if "restarted" in analysis.memory:  # the later cycles of these runs are another record's
-            weights = torch.where(analysis.memory["restarted"].unsqueeze(-1), _weights(analysis), weights)
         state, state_variance = _weighted(analysis.members, weights)
         observed, variance = _weighted(filter.model.observe(analysis.members, **cycle.forecast.inputs), weights)
         yield Moments(state=state, state_variance=state_variance, observed=observed, observed_variance=variance)
         if cycle is not cycles[0]:
             weights = _handed_back(filter.model, cycle, weights)
+        if "restarted" in analysis.memory:  # these runs have just begun another record
+            weights = torch.where(
+                analysis.memory["restarted"].unsqueeze(-1), _weights(cycle.forecast.previous), weights
+            )
 
 
 def _handed_back(model: StateSpaceModel, cycle: Cycle, weights: Tensor) -> Tensor:
