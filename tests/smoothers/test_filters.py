@@ -21,9 +21,14 @@ def test_sampling_filters_come_near_the_kalman_smoother(filter, members, Q):
     model = spiral(Q)
     y = with_gaps(model.simulate(50)[1])
     exact, found = oem.smooth(model, y), oem.smooth(model, y, filter=filter, members=members)
-    filtered = torch.tensor(oem.fit(model, y, estimate="none").states.to_numpy()[:, :2])
-    assert (found.state - exact.state).norm() < (0.6 if filter == "vmpf" else 0.35) * (filtered - exact.state).norm()
-    assert (found.sd / exact.sd).mean() == pytest.approx(1, abs=0.1)
+    exact_filter, own_filter = (
+        torch.tensor(oem.fit(model, y, estimate="none", method="online", **options).states.to_numpy()).chunk(2, -1)
+        for options in ({}, {"filter": filter, "members": members})
+    )
+    # The filter's own errors remain, so what is compared is how far smoothing moves and narrows it.
+    moved, exactly_moved = found.state - own_filter[0], exact.state - exact_filter[0]
+    assert (moved - exactly_moved).norm() < 0.35 * exactly_moved.norm()
+    assert (found.state_sd / own_filter[1] - exact.state_sd / exact_filter[1]).mean().abs() < 0.05
 
 
 def test_a_sample_stands_for_many_particles(monkeypatch):

@@ -51,6 +51,7 @@ def _with_prior(model: StateSpaceModel, mean: Tensor, variance: Tensor) -> State
     model.prior_mean, model.prior_cov = mean, DiagonalCovariance(model.size, batch_shape=mean.shape[:-1]).to(mean)
     model.prior_cov.fit_variances(variance.clamp(min=0))
     model.has_prior_mean = model.has_prior_cov = True
+    model._start = None
     return model
 
 

@@ -3,7 +3,7 @@
 With C = F P the covariance of the next forecast with an analysis, and that forecast's r and N, the smoothed mean is the
 analysis plus Cᵀ r, and the covariance P - Cᵀ N C. This inverts nothing, so Q, R and P may be singular. But it cancels
 where later rows say far more than earlier ones: under a wide prior, and at the end of a long gap. Those cycles take the
-step of Rauch, Tung and Striebel (1965) instead, which taken throughout would magnify rounding where P is near singular.
+step of Rauch, Tung and Striebel instead, which taken throughout would magnify rounding where P is near singular.
 """
 
 from dataclasses import dataclass

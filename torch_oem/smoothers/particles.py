@@ -1,16 +1,15 @@
-"""Smoothed states of a particle filter: each cycle's particles, weighted by what became of them."""
+"""Smoothed states of a particle filter, from each cycle's particles and what became of them."""
 
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import apply, diagonal, whitener
-from torch_oem.data.state import Cycle, State
+from torch_oem._linalg import apply, centred, diagonal, inverse, sample_covariance, whitener
+from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.filters import Filter
 from torch_oem.filters.bootstrap import resample
 from torch_oem.filters.sampling import model_noise
-from torch_oem.model import StateSpaceModel
 from torch_oem.smoothers.moments import Moments
 
 # Where particles are traced to their parents, few lines of descent survive a long lag.
@@ -24,38 +23,45 @@ def usual_lag(filter: Filter) -> int:
 
 def smoothed_particles(filter: Filter, cycles: list[Cycle]) -> Iterator[Moments]:
     """Yield the moments of consecutive cycles given all of them, newest first."""
-    weights = _weights(cycles[-1].analysis)
+    model, (members, weights) = filter.model, _particles(cycles[-1].analysis)
     for cycle in reversed(cycles):
-        analysis = cycle.analysis
-        assert analysis.members is not None
-        state, state_variance = _weighted(analysis.members, weights)
-        observed, variance = _weighted(filter.model.observe(analysis.members, **cycle.forecast.inputs), weights)
+        forecast = cycle.forecast
+        state, state_variance = _weighted(members, weights)
+        observed, variance = _weighted(model.observe(members, **forecast.inputs), weights)
         yield Moments(state=state, state_variance=state_variance, observed=observed, observed_variance=variance)
-        if cycle is not cycles[0]:
-            weights = _handed_back(filter.model, cycle, weights)
-        if "restarted" in analysis.memory:  # these runs have just begun another record
-            weights = torch.where(
-                analysis.memory["restarted"].unsqueeze(-1), _weights(cycle.forecast.previous), weights
-            )
+        earlier, earlier_weights = _particles(forecast.previous)
+        factor = model.noise_scale(forecast.dt).unsqueeze(-1) * model_noise(model, forecast).cholesky
+        if cycle.analysis.log_weights is None:
+            members = earlier + _moves(forecast, factor, earlier, members)
+        else:
+            members, weights = earlier, _shares(forecast, factor, earlier_weights, members, weights)
+        if (restarted := cycle.analysis.memory.get("restarted")) is not None:  # these runs began another record
+            members = torch.where(restarted[:, None, None], earlier, members)
+            weights = torch.where(restarted[:, None], earlier_weights, weights)
 
 
-def _handed_back(model: StateSpaceModel, cycle: Cycle, weights: Tensor) -> Tensor:
-    """Share each particle's weight among the earlier ones that it could have come from (Doucet et al., 2000).
+def _moves(forecast: Forecast, factor: Tensor, earlier: Tensor, members: Tensor) -> Tensor:
+    """Regress what moved the forecast's particles back on the earlier ones: the ensemble Rauch-Tung-Striebel step.
 
-    Under a singular Q that is its own parent alone. Of very many particles, a sample stands for all.
+    A filter that moves its particles is meant for many variables, where weights would all fall on one.
     """
-    forecast, members = cycle.forecast, cycle.analysis.members
-    assert members is not None
-    before, m = _weights(forecast.previous), members.shape[-2]
-    factor = model.noise_scale(forecast.dt).unsqueeze(-1) * model_noise(model, forecast).cholesky
+    assert forecast.members is not None
+    cross = centred(forecast.propagated).mT @ centred(earlier) / (earlier.shape[-2] - 1)
+    return (members - forecast.members) @ inverse(sample_covariance(forecast.propagated) + factor @ factor.mT) @ cross
+
+
+def _shares(forecast: Forecast, factor: Tensor, before: Tensor, members: Tensor, weights: Tensor) -> Tensor:
+    """Share each particle's weight among the earlier ones that it could have come from.
+
+    Under a singular model noise, whose `factor` is given, that is its own parent alone. Of very many particles, a
+    sample stands for all.
+    """
     if _is_singular(factor):
         return torch.zeros_like(weights).scatter_add_(-1, resample(before, forecast.generator("resampling")), weights)
-    if (stride := int(m // max(FEWEST_DRAWN, MOST_PAIRS / weights.numel()))) > 1:
+    if (stride := int(members.shape[-2] // max(FEWEST_DRAWN, MOST_PAIRS / weights.numel()))) > 1:
         drawn = resample(weights, forecast.generator("smoothing"))[..., ::stride]
-        members, weights = (
-            members.take_along_dim(drawn.unsqueeze(-1), -2),
-            weights.new_ones(drawn.shape) / drawn.shape[-1],
-        )
+        members = members.take_along_dim(drawn.unsqueeze(-1), -2)
+        weights = weights.new_full(drawn.shape, 1 / drawn.shape[-1])
     unit, origin = whitener(factor).mT, forecast.mean.unsqueeze(-2)
     distances = torch.cdist((members - origin) @ unit, (forecast.propagated - origin) @ unit)
     return apply((before.log().unsqueeze(-2) - distances.square_() / 2).softmax(-1).mT, weights)
@@ -65,11 +71,11 @@ def _is_singular(factor: Tensor) -> bool:
     return not (diagonal(factor) > 0).all()
 
 
-def _weights(state: State) -> Tensor:
-    if state.log_weights is not None:
-        return state.log_weights.exp()
+def _particles(state: State) -> tuple[Tensor, Tensor]:
+    """Return the members (..., m, n) and their weights (..., m)."""
     assert state.members is not None
-    return torch.full_like(state.members[..., 0], 1 / state.members.shape[-2])
+    equal = torch.full_like(state.members[..., 0], 1 / state.members.shape[-2])
+    return state.members, equal if state.log_weights is None else state.log_weights.exp()
 
 
 def _weighted(members: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
