@@ -67,6 +67,8 @@ def test_each_record_has_its_own_start(lengths):
     }
     result = filtered(tables)
     assert result.log_likelihood.item() == pytest.approx(sum(oracle(*one).llf for one in records), abs=1e-6)
+    last = result.model.last_analysis
+    torch.testing.assert_close((last.mean, last.variance), (result.last_state, result._estimate.summary.last_variance))
     for k, table in tables.items():
         known = (alone := filtered(table).states).iloc[:, 6:].to_numpy() < 1e3
         is_kept = np.concatenate([known, known], 1)

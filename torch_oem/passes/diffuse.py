@@ -35,6 +35,7 @@ class Sums(Bundle):
     normal: Tensor  # (records, d, d + 1): [M | b]
     effect: Tensor  # (*runs, n, d): X at the latest cycle
     retained: Tensor  # (*runs, n, n): its I - G H
+    record: Tensor  # (*runs): its record
     is_new: Tensor  # (*runs): whether a record's first row is still to come
 
 
@@ -64,6 +65,7 @@ def start(model: StateSpaceModel, runs: torch.Size, joins_records: bool = False)
         normal=scale.new_zeros(len(scale), d, d + 1),
         effect=scale.new_zeros(*runs, n, d),
         retained=scale.new_zeros(*runs, n, n),
+        record=torch.arange(runs.numel(), device=scale.device).view(runs) * (not joins_records),
         is_new=variables.new_ones(runs),
     )
 
@@ -87,9 +89,7 @@ def unknown(sums: Sums, X: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
 
 def owners(sums: Sums, rows: Rows) -> Tensor:
     """Return the record of each cycle, of shape (cycles, *runs), or with one cycle if each run is a record."""
-    if rows.record is None:
-        return torch.arange(sums.is_new.numel(), device=sums.is_new.device).view(1, *sums.is_new.shape)
-    return rows.record.maximum(~rows.record)
+    return sums.record[None] if rows.record is None else rows.record.maximum(~rows.record)
 
 
 class Opening(Engine):
@@ -125,16 +125,12 @@ class Opening(Engine):
     def joined(self, carry: Carry) -> Carry:
         """Return the carry with what is known of δ in its state."""
         sums, state = self.sums, carry.filter
-        if sums is None or self.step.joins_records:
-            return carry
-        found = posterior(sums, self.step.model.prior_mean.dtype)
-        effect = (sums.retained @ sums.effect).view(-1, *sums.columns.shape)
-        shift, spread = apply(effect, found.mean), effect @ found.root
-        mean = state["mean"] + shift.view_as(state["mean"])
-        covariance = state["covariance"] + symmetric(spread @ spread.mT).view_as(sums.retained)
-        return carry._replace(
-            filter=state | {"mean": mean.to(state["mean"]), "covariance": covariance.to(state["mean"])}
-        )
+        assert sums is not None
+        found = _solved(sums.normal[sums.record], sums.scale[sums.record], self.step.model.prior_mean.dtype)
+        effect = sums.retained @ sums.effect
+        mean, spread = state["mean"] + apply(effect, found.mean), effect @ found.root
+        moments = {"mean": mean, "covariance": state["covariance"] + symmetric(spread @ spread.mT)}
+        return carry._replace(filter=state | {name: part.to(state["mean"]) for name, part in moments.items()})
 
 
 def opening(step: OnlineStep, runs: torch.Size, engines: EngineChoice) -> Opening | None:
@@ -169,20 +165,19 @@ def _corrected(sums: Sums, trace: Trace, steps: Linearization, rows: Rows) -> tu
     return trace, _after(sums, steps, rows, X, evidence)
 
 
-def _first_rows(is_new: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-    """Mark the cycles (cycles, *runs) that are a record's first row, and the runs that then still wait for one."""
-    present = is_new.new_ones(len(rows)) if rows.present is None else rows.present
-    present = for_runs(present, is_new.shape)
-    so_far = present.cumsum(0) + ~is_new
+def first_rows(sums: Sums, rows: Rows) -> tuple[Tensor, Tensor]:
+    """Mark the next cycles (cycles, *runs) that are a record's first row, and those that are not before it."""
+    present = for_runs(sums.is_new.new_ones(len(rows)) if rows.present is None else rows.present, sums.is_new.shape)
+    so_far = present.cumsum(0) + ~sums.is_new
     if rows.record is not None:
         so_far = so_far - (so_far * (rows.record < 0)).cummax(0).values
-    return present & (so_far == 1), so_far[-1] == 0
+    return present & (so_far == 1), so_far > 0
 
 
 def _recursion(sums: Sums, steps: Linearization, rows: Rows) -> tuple[Tensor, Tensor]:
     """Return A and B such that Xₖ = Aₖ Xₖ₋₁ + Bₖ, from X₀ = B₀."""
     onward = precise(steps.tangent) @ torch.cat([sums.retained[None], precise(steps.retained[:-1])])
-    units = sums.scale[owners(sums, rows)] * _first_rows(sums.is_new, rows)[0].unsqueeze(-1)
+    units = sums.scale[owners(sums, rows)] * first_rows(sums, rows)[0].unsqueeze(-1)
     entering = sums.columns * units.unsqueeze(-2)
     entering[0] += onward[0] @ sums.effect
     return onward, entering
@@ -217,9 +212,13 @@ def _after(sums: Sums, steps: Linearization, rows: Rows, X: Tensor, evidence: Te
         normal = torch.cat([sums.normal[None], evidence.view(len(X), *sums.normal.shape)]).cumsum(0)[-1].clone()
     else:
         normal = sums.normal.index_add(0, owners(sums, rows).flatten(), evidence.flatten(0, 1))
-    is_new = _first_rows(sums.is_new, rows)[1]
     return replace(
-        sums, normal=normal, effect=X[-1].clone(), retained=precise(steps.retained[-1]).clone(), is_new=is_new
+        sums,
+        normal=normal,
+        effect=X[-1].clone(),
+        retained=precise(steps.retained[-1]).clone(),
+        record=owners(sums, rows)[-1],
+        is_new=~first_rows(sums, rows)[1][-1],
     )
 
 
