@@ -128,7 +128,7 @@ class StateSpaceModel(nn.Module):
     @property
     def last_analysis(self) -> State | None:
         """A fitted model's filter state at the last row of each record, from which a loop of your own can go on."""
-        return self._ending and self._ending.analysis
+        return None if self._ending is None else self._ending.analysis
 
     @property
     def is_linear(self) -> bool:

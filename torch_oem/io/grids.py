@@ -38,7 +38,7 @@ class Grid:
         self._points = np.flatnonzero(places >= 0)
         self.places = places[self._points]  # of the variable's own, among the columns
 
-    def variable(self, values: np.ndarray, leading: list[str]) -> "xr.DataArray":
+    def variable(self, values: np.ndarray, leading: list[Any]) -> "xr.DataArray":
         """Lay out values of shape (*leading, columns), where time leads last. Points without a column are NaN."""
         import xarray as xr
 

@@ -63,7 +63,11 @@ def write(path: Path, pieces: Iterable[pd.DataFrame], labels: Labels, suffixes: 
 
 
 def write_text(
-    stream: BinaryIO, pieces: Iterable[pd.DataFrame], labels: Labels, suffixes: Sequence[str], separator: str = ","
+    stream: BinaryIO | gzip.GzipFile,
+    pieces: Iterable[pd.DataFrame],
+    labels: Labels,
+    suffixes: Sequence[str],
+    separator: str = ",",
 ) -> None:
     """Write each piece as it comes, with every digit."""
     for number, piece in enumerate(pieces):
@@ -102,4 +106,4 @@ def _structured(frame: pd.DataFrame, labels: Labels) -> np.ndarray:
     """Return an array with named fields and no Python objects. Zoned times are in UTC."""
     flat = (frame.tz_convert(None, level=frame.index.nlevels - 1) if labels.zone else frame).reset_index()
     fields = [column.to_numpy(str if column.dtype.kind == "O" else None) for _, column in flat.items()]
-    return np.rec.fromarrays(fields, names=list(flat.columns))
+    return np.rec.fromarrays(fields, [(name, field.dtype) for name, field in zip(flat, fields, strict=True)])

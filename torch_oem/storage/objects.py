@@ -86,13 +86,13 @@ class Writer:
         if isinstance(value, MethodType) and is_ours(value.__self__) and _method(value.__self__, value.__name__):
             return "method", self._plain(value.__self__, place), value.__name__
         if inspect.isfunction(value) and known().get(value.__name__) is value:
-            return "function", value.__name__
+            return "function", name_of(value)
         return "entry", self._entry(value, place)
 
     def _entry(self, item: Any, place: Place) -> int:
         if id(item) not in self._numbers:
             self._numbers[id(item)] = len(self.entries)
-            self.entries.append(entry := {})
+            self.entries.append(entry := dict[str, Any]())
             if isinstance(item, Tensor):
                 entry |= {"tensor": _own(item), "trained": item.requires_grad if type(item) is nn.Parameter else None}
             elif is_ours(item) or not place:  # the model itself may be of the user's subclass
