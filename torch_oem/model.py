@@ -25,6 +25,7 @@ from torch_oem.data.matrices import Matrices
 from torch_oem.data.random import seeded_generator
 from torch_oem.data.state import State
 from torch_oem.data.step_length import StepLength, against_members, by_whole_steps
+from torch_oem.data.tree import cast
 from torch_oem.systems import RK4, Linear, Select, SparseLinear
 
 if TYPE_CHECKING:
@@ -128,7 +129,8 @@ class StateSpaceModel(nn.Module):
     @property
     def last_analysis(self) -> State | None:
         """A fitted model's filter state at the last row of each record, from which a loop of your own can go on."""
-        return None if self._ending is None else self._ending.analysis
+        like = self.prior_mean
+        return None if self._ending is None else cast(self._ending.analysis, like.device, like.dtype)
 
     @property
     def is_linear(self) -> bool:

@@ -95,8 +95,9 @@ def test_only_rows_that_follow_go_on_unless_told(model, caplog):
     )
     assert filtered(old, TABLE[20:].values).log_likelihood == fresh != filtered(old, TABLE[20:]).log_likelihood
     assert filtered(old, TABLE[20:].values, start="last").log_likelihood == filtered(old, TABLE[20:]).log_likelihood
-    assert filtered(old, TABLE[20:] + 100).log_likelihood == filtered(TRUTH, TABLE[20:] + 100).log_likelihood
-    assert "far from the model's forecast from 2021-08-31" in caplog.text
+    assert "--start prior" not in caplog.text
+    filtered(old, TABLE[20:] + 100)
+    assert "from its forecast from 2021-08-31. If the rows are of another record" in caplog.text
     with pytest.raises(ValueError, match="their times do not follow"):
         filtered(model, TABLE[20:], start="last")
 

@@ -51,6 +51,8 @@ def test_forecast_has_dates_and_goes_on_from_a_saved_model(result):
     assert list(fitted) == ["date", "a", "a_lower", "a_upper", "b", "b_lower", "b_upper"]
     assert fitted.date.tolist() == ["2023-05-01", "2023-06-01"]
     np.testing.assert_allclose(fitted.b_upper, oem.forecast(result.model, steps=2, level=0.8).upper[:, 1], 1e-7)
+    pd.testing.assert_frame_equal(table("forecast", "--model", "model.pt", "--steps", 2, "--level", 0.8), fitted)
+    assert "give a FILE" in refusal("forecast", "--steps", 2)
     new, options = "2023-06-01,1,\n", ("--steps", 1, "--model", "model.pt")
     whole = table("forecast", "-", *options, input=Path("blank.csv").read_text() + new)
     pd.testing.assert_frame_equal(table("forecast", "-", *options, input="date,a,b\n" + new), whole)

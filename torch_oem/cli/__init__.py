@@ -34,6 +34,7 @@ def _option(name: str, kind: Any, help: str, default: Any = None, **more: Any) -
     return click.option(name, help=help, **form, **shown, **more)
 
 
+_FILES = click.argument("files", metavar="FILE...", nargs=-1, required=True)
 _OUTPUT = _option(
     "--output",
     click.Path(dir_okay=False, path_type=Path),
@@ -43,7 +44,6 @@ _OUTPUT = _option(
 
 def _file_options(command: Any) -> Any:
     options = [
-        click.argument("files", metavar="FILE...", nargs=-1, required=True),
         _option(
             "--model",
             "NAME",
@@ -148,6 +148,7 @@ def main() -> None:
 
 
 @main.command(epilog=EPILOG)
+@_FILES
 @_file_options
 @_option("--print-states", bool, "Print each filtered state as its row arrives, and the result on standard error.")
 @_shared_options
@@ -163,6 +164,7 @@ def fit(**flags: Any) -> None:
 
 
 @main.command(epilog=EPILOG)
+@_FILES
 @_option("--states", bool, "Give the states instead of the observed columns.")
 @_OUTPUT
 @_file_options
@@ -180,6 +182,7 @@ def smooth(**flags: Any) -> None:
 
 
 @main.command(epilog=EPILOG)
+@click.argument("files", metavar="[FILE]...", nargs=-1)
 @_option("--steps", COUNT, "How many of the model's steps to go beyond the last row.", required=True)
 @_option("--level", click.FloatRange(0, 1, min_open=True, max_open=True), "The probability of the intervals.", 0.95)
 @_option(
@@ -194,7 +197,7 @@ def forecast(**flags: Any) -> None:
     """Forecast the observations that come after those in FILE.
 
     Prints the time and, for each column, NAME, NAME_lower and NAME_upper. The model is fitted first, unless --model
-    names a saved one.
+    names a saved one. That needs no FILE to go on from its own last row.
     """
     with _one_message(), first_process_prints(flags):
         from torch_oem.cli.applying import forecast

@@ -59,10 +59,16 @@ def forecast(flags: Flags) -> None:
     with _command(flags) as (source, stdout):
         names = reading.input_names(flags, source)
         inputs = flags["future_inputs"] and future.from_file(flags, names)
-        last_rows = future.LastRows(flags["steps"]) if names and inputs is None else None
-        result = _fit(flags, source, stdout, last_rows)
+        if flags["files"]:
+            last_rows = future.LastRows(flags["steps"]) if names and inputs is None else None
+            model = _fit(flags, source, stdout, last_rows).model
+            inputs = last_rows.inputs if last_rows else inputs
+        elif not models.is_saved(flags["model"]) or _needs_fit(flags, source) or models.start_of(flags) == "prior":
+            raise ValueError("give a FILE of observations. Only a saved model that is taken as it is needs none")
+        else:
+            model = models.build(source, flags, source.R.size, source.size)
         options = {name: flags[name] for name in (*APPLYING, "steps", "level")}
-        ahead = forecasts.forecast(result.model, future_inputs=last_rows.inputs if last_rows else inputs, **options)
+        ahead = forecasts.forecast(model, future_inputs=inputs, **options)
         labels = replace(ahead._labels, states=ahead._labels.columns)
         _write(flags, [ahead.observations], labels, forecasts.SUFFIXES, stdout)
 

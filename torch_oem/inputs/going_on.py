@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import centred
-from torch_oem._status import FilterError
 from torch_oem.covariances import DiagonalCovariance, FullCovariance
 from torch_oem.data import lanes
 from torch_oem.data.series import Rows, for_runs
@@ -20,8 +19,8 @@ from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
 
-# Unless told to, a model does not go on over so many empty cycles, or to a row so many standard deviations away.
-LONGEST_PAUSE, LARGEST_MISS = 10_000, 5.0
+LONGEST_PAUSE = 10_000  # of empty cycles. After more, a prior is as good and far cheaper
+LARGEST_MISS = 5.0  # in standard deviations, before a warning
 
 _log = logging.getLogger(__name__)
 
@@ -58,10 +57,11 @@ def go_on(model: StateSpaceModel, rows: Rows, labels: Labels, start: str) -> Row
     for _ in loop.run(bridge[:-1]):
         pass
     analysis, when = replace(loop.state, index=analysis.index + len(bridge) - 1), before.spell(time.max()[None])[0]
-    if start == "auto" and not _is_expected(loop, bridge[-1:]):
-        _log.warning("The rows are far from the model's forecast from %s, so they start afresh.", when)
-        return rows
     _log.info("Going on from the model's last state, at %s.", when)
+    misses = loop.trace(bridge[-1:]).standardised_innovation.square().nanmean(-1).sqrt()
+    if start == "auto" and (miss := float(misses.nanmedian())) > LARGEST_MISS:
+        advice = "If the rows are of another record, pass --start prior."
+        _log.warning("The first row is %.0f standard deviations from its forecast from %s. %s", miss, when, advice)
     start_from(model, analysis)
     assert bridge.dt is not None
     return _with_first_steps(rows, bridge.dt[-1])
@@ -108,15 +108,6 @@ def _steps_since(time: Tensor, before: Labels, first: Rows, labels: Labels, step
         return None
     earlier, later = labels.index(time.flatten()), labels.index(first.time.flatten())
     return torch.tensor(steps_between(earlier, later, step))
-
-
-def _is_expected(loop: Loop, row: Rows) -> bool:
-    """Tell whether a row lies near its forecast. That of another station or vehicle seldom does."""
-    try:
-        misses = loop.trace(row).standardised_innovation.square().nanmean(-1).sqrt()
-    except FilterError:
-        return False
-    return not misses.nanmedian() > LARGEST_MISS
 
 
 def _with_first_steps(rows: Rows, lengths: Tensor) -> Rows:
