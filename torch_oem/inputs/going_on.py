@@ -37,8 +37,10 @@ def go_on(model: StateSpaceModel, rows: Rows, labels: Labels, start: str) -> Row
     ending, before = model._ending, Labels.of(model, **model._ending.labels)
     first = rows[:1] if rows.record is None else lanes.openings(rows, 1)
     analysis, time, places = ending.analysis, ending.time, {name: k for k, name in enumerate(before.records)}
-    if bool(labels.records) != bool(places) or not set(labels.records) <= places.keys():
-        return _afresh(rows, start, "they are not its records")
+    if new := [name for name in labels.records if name not in places]:
+        return _afresh(rows, start, f"it does not know the record {new[0]}", len(new) < len(labels.records))
+    if places and not labels.records:
+        return _afresh(rows, start, "it has one for each of several records", False)
     if places:
         chosen = [places[name] for name in labels.records]
         analysis, time = analysis.map(lambda part: part[chosen]), time[chosen]
@@ -47,7 +49,7 @@ def go_on(model: StateSpaceModel, rows: Rows, labels: Labels, start: str) -> Row
             start_from(model, analysis)
         return rows
     if (gap := _steps_since(time, before, first, labels, ending.step)) is None or (gap <= 0).any():
-        return _afresh(rows, start, "their times do not follow those of its last rows")
+        return _afresh(rows, start, "their times do not follow its own", gap is not None and bool((gap > 0).any()))
     if start == "auto" and gap.max() > LONGEST_PAUSE and not model._takes_any_step:
         return rows
     bridge = with_short_steps(model, replace(first, dt=gap.to(first.y).view(1, *time.shape)), False)
@@ -91,9 +93,11 @@ def _covariance(state: State) -> Tensor:
     return (state.log_weights.exp().unsqueeze(-1) * anomalies).mT @ anomalies
 
 
-def _afresh(rows: Rows, start: str, reason: str) -> Rows:
+def _afresh(rows: Rows, start: str, reason: str, some_could_go_on: bool) -> Rows:
     if start == "last":
         raise ValueError(f"the rows cannot start from the model's last state, since {reason}")
+    if some_could_go_on:
+        _log.warning("All records start from the prior and not from the model's last state, since %s.", reason)
     return rows
 
 
