@@ -6,6 +6,9 @@ from typing import Any
 
 from torch import nn
 
+# Inputs that belong to the filter: the standard deviations that come with a row, and the turn that its angles are on.
+SD, TURN = "observation_sd", "observation_turn"
+
 
 class InputFilter:
     """Picks a function's own keyword arguments from a cycle's inputs. Its first argument is the state."""
@@ -27,4 +30,7 @@ class InputFilter:
         for name in self.required:
             if name not in inputs:
                 raise ValueError(f"the model takes the input '{name}', which was not given")
-        return {name: value for name, value in inputs.items() if self.takes_all or name in self.names}
+        return {name: value for name, value in inputs.items() if self.takes(name)}
+
+    def takes(self, name: str) -> bool:
+        return name in self.names or (self.takes_all and name not in (SD, TURN))

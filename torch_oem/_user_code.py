@@ -67,7 +67,7 @@ class Caller:
         """Tell whether the function would read an input of this name."""
         if hasattr(self.function, "_takes") and is_built_in(self.function):  # it hands its inputs on
             return self.function._takes(name)
-        return self.inputs.takes_all or name in self.inputs.names
+        return self.inputs.takes(name)
 
     def __call__(self, x: Tensor, inputs: dict[str, Any], /, **given: Any) -> Any:
         """Return the function's result, in the dtype and on the device of x if it is a tensor."""

@@ -10,15 +10,18 @@ import torch
 from torch import Tensor, nn
 
 from torch_oem import _linearity, kernels
+from torch_oem._angles import as_ranges, in_range, near
 from torch_oem._autocast import without_autocast
 from torch_oem._checks import as_series, as_tensor, as_vector, joint_batch, require_memory
 from torch_oem._frames import in_pandas
 from torch_oem._limits import as_count, count_runs
 from torch_oem._linalg import identity, on_host
 from torch_oem._long_steps import as_step_lengths, ends_a_row, has_gaps_to_fill, running_clocks, split_steps
+from torch_oem._signatures import SD, TURN
 from torch_oem._status import FilterError
 from torch_oem._user_code import Caller, is_built_in
 from torch_oem.covariances import Covariance
+from torch_oem.covariances.conditional import Rescaled
 from torch_oem.covariances.scaled import fixed_covariance
 from torch_oem.data.ending import Ending
 from torch_oem.data.matrices import Matrices
@@ -30,6 +33,8 @@ from torch_oem.systems import RK4, Linear, Select, SparseLinear
 
 if TYPE_CHECKING:
     from torch_oem.kernels.forecast import Forecaster
+
+LARGEST_SEARCHED = 2000  # variables, among which a linear operator's angles are looked for
 
 
 class StateSpaceModel(nn.Module):
@@ -57,6 +62,14 @@ class StateSpaceModel(nn.Module):
     """The units of those columns that had one."""
     states: list[str] | None = None
     """The names of the state's variables in results. By default they follow from the columns."""
+    sd: dict[str, str] | None = None
+    """For each column whose values come with standard deviations, the column of a table that holds those."""
+    usual_sd: Tensor | None = None
+    """Their root mean square in each column, which forecasts assume. If it is set, R is a multiple of their squares."""
+    _angles: tuple[tuple[int, tuple[float, float]], ...] = ()
+    _finds_angles = True  # whether columns that plainly wrap are added to them
+    _column_ranges: Tensor | None
+    _state_ranges: Tensor | None
     _ending: Ending | None = None  # of the record that it was fitted to
     _start: State | None = None  # that the prior stands for, while the model goes on from its ending
     _prior_was_guessed = False
@@ -91,6 +104,8 @@ class StateSpaceModel(nn.Module):
         self.register_buffer("prior_mean", as_vector(0 if prior_mean is None else prior_mean, self.size, "prior_mean"))
         self.prior_cov = fixed_covariance(1 if prior_cov is None else prior_cov, self.size, "prior_cov")
         self.register_buffer("bias", None)
+        self.register_buffer("_column_ranges", None, persistent=False)
+        self.register_buffer("_state_ranges", None, persistent=False)
         self._last_dynamics, self._last_observation = Caller(self.dynamics), Caller(self.observation)
         self._follow_Q(
             [part for part, given in [(self.dynamics, dynamics), (self.observation, observation)] if part is not given]
@@ -131,6 +146,64 @@ class StateSpaceModel(nn.Module):
         """A fitted model's filter state at the last row of each record, from which a loop of your own can go on."""
         like = self.prior_mean
         return None if self._ending is None else cast(self._ending.analysis, like.device, like.dtype)
+
+    @property
+    def angles(self) -> dict[int, tuple[float, float]]:
+        """The range of each column that wraps, by its position. `fit` sets it, and so may you, as to {0: (0, 360)}."""
+        return dict(self._angles)
+
+    @angles.setter
+    def angles(self, ranges: Mapping[int, tuple[float, float]]) -> None:
+        angles = {int(column): (float(low), float(high)) for column, (low, high) in sorted(ranges.items())}
+        if not all(0 <= column < self.R.size and 0 < high - low < math.inf for column, (low, high) in angles.items()):
+            raise ValueError(f"angles maps positions among {self.R.size} columns to (low, high), unlike {ranges}")
+        variables = {variable: angles[column] for column, variable in self._measured_directly(list(angles)).items()}
+        self._angles, self._column_ranges = tuple(angles.items()), as_ranges(angles, self.R.size, self.prior_mean)
+        self._state_ranges = as_ranges(variables, self.size, self.prior_mean)
+
+    @torch.no_grad()
+    def _measured_directly(self, columns: list[int]) -> dict[int, int]:
+        """Return the variable that each column measures, where there is one. Of a sum, it is the one that persists."""
+        if type(self.observation) is nn.Identity or isinstance(self.observation, Select):
+            indices = range(self.size) if isinstance(self.observation, nn.Identity) else self.observation.indices
+            return {column: int(indices[column]) for column in columns}
+        if not (columns and self._observes_linearly and self.size <= LARGEST_SEARCHED):
+            return {}
+        inputs = dict.fromkeys(self.input_names, self.prior_mean.new_zeros(()))
+        try:
+            H = self._coefficients(lambda x: self.observe(x, **inputs), ())[0][columns]
+            unit = identity(self.size, H)
+            F = self._coefficients(lambda x: self.propagate(x, **inputs), ())[0] if self._moves_linearly else unit
+        except (IndexError, TypeError, RuntimeError, ValueError):  # the operator is undefined at inputs of zero
+            return {}
+        is_term = (H - 1).abs() < 1e-6
+        is_it = is_term & (((F - unit).abs() < 1e-6).all(0) | (H.count_nonzero(-1) == 1).unsqueeze(-1))
+        return {column: int(row.nonzero()[0]) for column, row in zip(columns, is_it, strict=True) if row.any()}
+
+    @property
+    def _periods(self) -> Tensor | None:
+        """The period of each column, or 0 where it is no angle. None if there are no angles."""
+        return None if self._column_ranges is None else self._column_ranges[1]
+
+    def _states_in_range(self, states: Tensor) -> Tensor:
+        """Return states (..., n) as results show them. In a filter, an angle goes on from turn to turn."""
+        return in_range(states, self._state_ranges)
+
+    def _row_sd(self, inputs: Mapping[str, Any]) -> Tensor | None:
+        """Return the standard deviations that came with a row, of shape (..., p), if any did."""
+        sd = inputs.get(SD)
+        return sd if sd is None or sd.ndim < 3 else sd.squeeze(-2)
+
+    @property
+    def _usual_R_variances(self) -> Tensor:
+        """The variance of a usual value's error, in its column's own unit."""
+        variances = self.R.variances
+        return variances if self.usual_sd is None else variances * self.usual_sd.to(variances).square()
+
+    def R_of_row(self, mean: Tensor, inputs: Mapping[str, Any]) -> Covariance:
+        """Return the covariance of one row's errors, at the forecast's mean and with the row's inputs."""
+        R, sd = self.R.given(mean, **inputs), self._row_sd(inputs)
+        return R if sd is None else Rescaled(R, sd.expand(*mean.shape[:-1], R.size))
 
     @property
     def is_linear(self) -> bool:
@@ -206,7 +279,7 @@ class StateSpaceModel(nn.Module):
 
     def _refuse_unused(self, inputs: Iterable[str]) -> None:
         for name in inputs:
-            if not self._takes(name):
+            if name not in (SD, TURN) and not self._takes(name):
                 raise ValueError(f"no part of the model takes the input '{name}', so it would be ignored")
 
     def _refuse_half_precision(self) -> None:
@@ -218,6 +291,12 @@ class StateSpaceModel(nn.Module):
         shared = [self.dynamics, self.observation, *(p for p in self.parameters() if p.requires_grad)]
         memo = {id(item): item for item in shared if item is not self.Q.raw and item is not self.R.raw}
         return copy.deepcopy(self, memo)
+
+    def _shallow_copy(self) -> Self:
+        """Return a model with the same parts, whose attributes can be set without changing this one."""
+        other = copy.copy(self)
+        other._buffers, other._modules = dict(self._buffers), dict(self._modules)
+        return other
 
     def _without_bias(self) -> Self:
         """Return a shallow copy that leaves the bias out."""
@@ -255,7 +334,8 @@ class StateSpaceModel(nn.Module):
 
     def observe(self, members: Tensor, **inputs: Any) -> Tensor:
         """Apply the observation operator, without noise, to members of shape (..., m, n)."""
-        return _applied(self._observation, members, inputs, self.R.size, "the observation operator")
+        images = _applied(self._observation, members, inputs, self.R.size, "the observation operator")
+        return near(images, inputs[TURN], self._column_ranges) if TURN in inputs else images
 
     def noise_scale(self, dt: StepLength) -> Tensor:
         """Return b, of shape (..., n), such that a cycle's model noise has the covariance diag(b) Q diag(b).
@@ -356,12 +436,14 @@ class StateSpaceModel(nn.Module):
             clean = torch.stack([self.observe(x, **row) for x, row in zip(states, rows, strict=True)])
         else:
             clean = self.observe(states)
-        if self.R.is_constant:
+        if self.R.is_constant and SD not in series:
             noise = self.R.sample((cycles, *runs, 1), generator)
         else:
-            each = (self.R.given(x.squeeze(-2), **(rows[k] if rows else {})) for k, x in enumerate(states))
+            each = (self.R_of_row(x.squeeze(-2), rows[k] if rows else {}) for k, x in enumerate(states))
             noise = torch.stack([R.sample((*runs, 1), generator) for R in each])
-        return states.squeeze(-2)[shown], (clean + noise).squeeze(-2)[shown]
+        noise = noise if self.usual_sd is None or SD in series else noise * self.usual_sd.to(noise)
+        y = in_range(clean + noise, self._column_ranges)
+        return self._states_in_range(states).squeeze(-2)[shown], y.squeeze(-2)[shown]
 
     def _path(self, now: Tensor, white: Tensor, dt: Any, rows: list[dict[str, Tensor]]) -> Tensor:
         """Return the states, each as an ensemble of one member, that the white noise drives."""
@@ -380,7 +462,11 @@ class StateSpaceModel(nn.Module):
         return torch.stack(states)
 
     def _step(self, members: Tensor, inputs: dict[str, Any]) -> Tensor:
-        return _applied(self._dynamics, members, inputs, self.size, "the dynamics")
+        moved = _applied(self._dynamics, members, inputs, self.size, "the dynamics")
+        if self._state_ranges is None or members.ndim < 2 or self._moves_linearly or is_built_in(self.dynamics):
+            return moved
+        # The user's dynamics may wrap an angle themselves, which must not tear the ensemble apart.
+        return near(moved, members + (moved - members)[..., :1, :], self._state_ranges)
 
 
 def _as_map(value: Any, name: str) -> Callable[..., Tensor]:

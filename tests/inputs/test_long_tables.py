@@ -1,12 +1,14 @@
 """Several records in one table, and several measurements at one instant."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import random_walk, refusal
+from support import DATA, answer, needs_data, random_walk, refusal
 
 import torch_oem as oem
 from torch_oem import io
@@ -117,3 +119,14 @@ def test_a_stream_may_be_cut_and_resumed_within_an_instant(tmp_path):
     oem.fit(model, table[:62], method="online", out=tmp_path)
     resumed = oem.fit(model, table, method="online", out=tmp_path, resume=True)
     assert torch.equal(whole.R, pieces.R) and torch.equal(whole.R, resumed.R)
+
+
+@needs_data
+@pytest.mark.parametrize("origin", [0, 1000])
+def test_patients_reach_the_reference(origin, tmp_path):
+    table = pd.read_csv(DATA / "raw/bilirubin.csv")
+    table.assign(log_bilirubin=table.log_bilirubin + origin).to_csv(tmp_path / "b.csv", index=False)
+    found = answer("fit", tmp_path / "b.csv", "--id", "id", "--step", 1)
+    expected = json.loads((DATA / "models.json").read_text())["bilirubin.csv"]
+    assert [found["Q"][0][0], found["R"][0][0]] == pytest.approx([expected["Q"], expected["R"]], rel=0.01)
+    assert (found["rows"], len(found["records"])) == (1945, 312)

@@ -39,6 +39,8 @@ def evaluate(
     members: int | None = None,
     seed: int = 0,
     id: str | None = None,
+    angles: Any = None,
+    sd: Any = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -59,18 +61,16 @@ def evaluate(
         hasattr(count, "__index__") and count >= 1 for count in (*horizons, 1 if every is None else every)
     ):
         raise ValueError(f"horizons and every must be whole numbers of at least 1, not {horizons} and {every}")
-    rows, options = (
-        _rows(model, observations, dt, inputs, truth, step, id=id),
-        FitOptions(filter=filter, members=members, seed=seed),
-    )
-    return _scores(model, rows, options, horizons, reach, skip, every)
+    source = _source(model, observations, dt, inputs, truth, step, id=id, angles=angles, sd=sd)
+    options = FitOptions(filter=filter, members=members, seed=seed)
+    return _scores(source.model, all_rows(source), options, horizons, reach, skip, every)
 
 
 def log_likelihood_of(
     model: StateSpaceModel, observations: Any, options: FitOptions
 ) -> Callable[[StateSpaceModel], float]:
     """Return the function that gives a model like this one its log-likelihood per value, by the chosen filter."""
-    whole = [] if isinstance(observations, DataLoader) else [_rows(model, observations)]
+    whole = [] if isinstance(observations, DataLoader) else [all_rows(_source(model, observations))]
     frozen = replace(options, estimate="none", method="online", track=False, bias=False)
 
     @torch.no_grad()
@@ -121,7 +121,7 @@ def _with_blind_prior(
     model, is_value = _copy(given), rows.y.isfinite()
     first = rows.y.gather(0, is_value.byte().argmax(0, keepdim=True))
     # Values that vary by the observation noise are enough to carry its scale over to the state.
-    swings = model.R.variances.reshape(-1, model.R.size).mean(0).sqrt() * first.new_tensor([0, 1, -1])[:, None]
+    swings = model._usual_R_variances.reshape(-1, model.R.size).mean(0).sqrt() * first.new_tensor([0, 1, -1])[:, None]
     made_up = first + for_runs(swings, first.shape[1:-1], 1)
     guess_from_data(model, replace(rows[torch.zeros(3, dtype=torch.long)], y=made_up))
     if model.has_prior_mean and model.has_prior_cov:
@@ -176,10 +176,10 @@ def _copy(model: StateSpaceModel) -> StateSpaceModel:
     return model
 
 
-def _rows(model: StateSpaceModel, observations: Any, *extras: Any, **options: Any) -> Rows:
+def _source(model: StateSpaceModel, observations: Any, *extras: Any, **options: Any) -> Source:
     source = Source(_copy(model), observations, *extras, **options)
     source.aligns_rows = True
-    return all_rows(source)
+    return source
 
 
 def _frozen(model: StateSpaceModel, rows: Rows, options: FitOptions) -> Loop:

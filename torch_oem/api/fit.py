@@ -1,10 +1,10 @@
 """`fit`, which joins the drivers to data, files and results."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -40,6 +40,8 @@ def fit(
     bias: bool = False,
     outliers: float | bool | None = None,
     id: str | None = None,
+    angles: Mapping[Any, Any] | Literal[False] | None = None,
+    sd: Any = None,
     step: str | float | timedelta | None = None,
     dt: Any = None,
     inputs: Any = None,
@@ -83,6 +85,10 @@ def fit(
         outliers: discount values this many standard deviations from their forecast; True means 4. By default only a
             lone gross value is left out, and False keeps even that.
         id: the column that names each row's record, in a long table of several that have their own times.
+        angles: the period of each column that wraps, by its name or position, as in {"heading": 360}. A column that
+            plainly wraps at 360, 2π or 24 is found without it, unless this is False.
+        sd: the reported standard deviation of each value: for value columns, the names of the columns that hold it,
+            as in {"x": "accuracy"}, or an array like the observations. R is then a multiple of its square.
         step: the time that the dynamics and Q are per, for observations with times: "15min", "1d", a timedelta, or a
             number for numeric times. By default it is the model's `step`, or else the columns' own usual one.
         dt: the time since the row before, in steps.
@@ -138,7 +144,7 @@ def fit(
         observations, dt, inputs = first.y, first.dt, first.inputs or None
     keeps_states = not isinstance(observations, WithoutStates)
     given, start = observations if keeps_states else observations.observations, start if loader is None else "prior"
-    source = Source(model, given, dt, inputs, truth, _plain(step), id=id, start=start)
+    source = Source(model, given, dt, inputs, truth, _plain(step), id=id, angles=angles, sd=sd, start=start)
     if is_trained:
         from torch_oem.api.learning import Learning
 
@@ -153,7 +159,7 @@ def fit(
         plan, writes = plan if is_trained else plan._replace(build_loop=spreading(plan.build_loop)), is_first()
     estimation = Estimation(source.model, plan)
     true_Q = None if true_Q is None else fixed_covariance(true_Q, model.size, "true_Q")
-    description = identity.describe(model, options, learned.values(), true_Q)
+    description = identity.describe(model, options, learned.values(), true_Q) | {"angles": source.angles.description}
     # What needs each record as a run of its own: parts that users build, learning, and the ensemble's smoother.
     is_smoothed_whole = (method, e_step) == ("batch", "one-step")
     source.joins_records = not (callable(filter) or callable(e_step) or is_trained or is_smoothed_whole)

@@ -114,6 +114,8 @@ def forecast(
     seed: int = 0,
     outliers: float | bool | None = None,
     id: str | None = None,
+    angles: Any = None,
+    sd: Any = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -139,7 +141,7 @@ def forecast(
     filter, members, outliers = as_in_fit(model, filter, members, outliers)
     members = None if filter == "kalman" else members
     _require_memory(model, steps, model.batch_shape)
-    reading: dict[str, Any] = {"id": id, "step": step, "dt": dt, "inputs": inputs}
+    reading: dict[str, Any] = {"id": id, "angles": angles, "sd": sd, "step": step, "dt": dt, "inputs": inputs}
     if observations is not None:
         options: dict[str, Any] = {"filter": filter, "members": members, "seed": seed, "outliers": outliers}
         options |= {"estimate": "none", "method": "online", "start": start, "engine": engine, "progress": False}

@@ -43,6 +43,7 @@ class Intake:
             was_over, rows = self._overlap.is_over, self._overlap.new_part(rows, block.is_from_file)
             if not was_over:
                 self.ledger, warnings = self._overlap.ledger, [*warnings, *self._overlap.warnings]
+        self.screen.periods = block.periods
         if len(rows):
             self.screen.add(rows)
         self.warnings = list(dict.fromkeys(warnings))

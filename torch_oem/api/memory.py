@@ -38,6 +38,7 @@ def remember_labels(model: StateSpaceModel, labels: Labels, source: Source) -> N
     """Give a fitted model its step and its names. Names that a reader or the package made up are left out."""
     # With a dt of the user's own, the times say nothing of the model's step.
     model.step = None if source.step is None and source.extras.dt else _step(labels, source.step)
+    model.usual_sd = source.model.usual_sd
     if source.has_tables and not are_made_up(labels.columns):
         model.columns = list(labels.columns)
     if model.columns:
@@ -100,6 +101,7 @@ class Finish:
         options = FitOptions(filter=self.options.filter) if callable(self.options.filter) else options
         step = replace(options.step(estimate.model), joins_records=rows.record is not None)
         (screen := Screen(self.screens)).add(rows)
+        screen.periods = estimate.model._periods
         return last_analyses(Loop(step, self.options.seed, rows.y.shape[1:-1]), screen.ready(0, True)[0] or rows)
 
 

@@ -82,6 +82,7 @@ class Run:
             first = Rows(**saved["estimation"]["first_row"])
             go_on(self.estimation.original, first, self.labels, self.source.start)
             self.source.start = "prior"
+        self.source.model.angles = {column: (low, high) for column, low, high in saved.get("angles", [])}
         self.estimation.load_state_dict(saved["estimation"])
         self.estimation.start_up_seconds = 0.0
         identity.require_same_behaviour(self.description, self.estimation.model, self.estimation.first_row)
@@ -135,7 +136,7 @@ class Run:
                         if number == 0:
                             self._identify(block)
                         self.intake.add(block)
-                        if self.intake.is_caught_up:
+                        if self.intake.is_caught_up and (self.source.is_whole or not block.should_wait):
                             self._feed(is_last=block.rows.record is not None)
             self.intake.close()
             self._go_on()
@@ -161,6 +162,9 @@ class Run:
     def _feed(self, is_last: bool) -> None:
         """Give the estimation the rows that are ready."""
         self._go_on()
+        if self.estimation.cycles and self.estimation.model.angles != self.source.model.angles:
+            self.estimation.model.angles = self.source.model.angles
+            self.estimation.loop.choose_engine()
         done, self._is_behind = self.estimation.cycles, True
         rows, starts_again = self.intake.screen.ready(done, is_last)
         if rows and starts_again:
@@ -284,4 +288,5 @@ class Run:
         """Write a checkpoint. The rows that the estimation has not taken are kept in it, or left to be read again."""
         if self.folder and not self._is_final:
             intake = self.intake.state_dict(self.estimation.cycles, keeps_rest, waiting)
-            self.folder.save({"description": self.description | self._behaviour(), **intake})
+            angles = [[column, *ends] for column, ends in self.source.model.angles.items()]
+            self.folder.save({"description": self.description | self._behaviour(), "angles": angles, **intake})

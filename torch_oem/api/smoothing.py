@@ -109,6 +109,8 @@ def smooth(
     seed: int = 0,
     outliers: float | bool | None = None,
     id: str | None = None,
+    angles: Any = None,
+    sd: Any = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -124,7 +126,17 @@ def smooth(
             filters use every one that makes a difference, and a particle filter 20.
     """
     options: dict[str, Any] = {"filter": filter, "members": members, "seed": seed, "outliers": outliers}
-    options |= {"lag": lag, "id": id, "step": step, "dt": dt, "inputs": inputs, "start": start, "engine": engine}
+    options |= {
+        "lag": lag,
+        "id": id,
+        "angles": angles,
+        "sd": sd,
+        "step": step,
+        "dt": dt,
+        "inputs": inputs,
+        "start": start,
+        "engine": engine,
+    }
     pieces = list(smooth_in_pieces(model, observations, **options))
     states, observed = (States.join([getattr(piece, name) for piece in pieces]) for name in ("_states", "_observed"))
     return replace(pieces[-1], _states=states, _observed=observed)
@@ -140,6 +152,8 @@ def smooth_in_pieces(
     seed: int = 0,
     outliers: float | bool | None = None,
     id: str | None = None,
+    angles: Any = None,
+    sd: Any = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -154,7 +168,7 @@ def smooth_in_pieces(
     filter, members, outliers = as_in_fit(model, filter, members, outliers)
     threshold = 4.0 if outliers is True else outliers or None
     options = FitOptions(filter=filter, members=members, seed=seed, outliers=threshold, engine=engine)
-    source = Source(model, observations, dt, inputs, step=step, id=id, start=start)
+    source = Source(model, observations, dt, inputs, step=step, id=id, angles=angles, sd=sd, start=start)
     source.joins_records = not callable(filter)
     pieces = _pieces(Reading(source, screens=outliers is None), options, lag)
     return iter(without_autocast(lambda: next(pieces, None)), None)
@@ -171,7 +185,7 @@ class Reading:
         for block in self.source:
             self.labels = block.labels or self.labels
             self.intake.add(block)
-            if self._done or self._has_opening():
+            if (self._done or self._has_opening()) and not block.should_wait:
                 yield from self._ready(is_last=self.source.is_whole)
         yield from self._ready(is_last=True)
         if not self._done:

@@ -40,6 +40,9 @@ class Likelihood:
         model: StateSpaceModel | Filter,
         observations: Any,
         *,
+        id: str | None = None,
+        angles: Any = None,
+        sd: Any = None,
         step: Any = None,
         dt: Any = None,
         inputs: Any = None,
@@ -49,8 +52,9 @@ class Likelihood:
             model = KalmanFilter(model) if model.is_linear else SquareRootFilter(model, max(50, model.size + 10))
         if not isinstance(model, Filter):
             raise TypeError(f"model must be a StateSpaceModel or a filter, not a {type(model).__name__}")
-        self.model = model.model._with_own_covariances()
-        self.rows = all_rows(Source(self.model, observations, dt, inputs, step=step))
+        own = model.model._with_own_covariances()
+        source = Source(own, observations, dt, inputs, step=step, id=id, angles=angles, sd=sd)
+        self.model, self.rows = source.model, all_rows(source)
         self.filter = copy.deepcopy(model, {id(model.model): self.model})
         self._pass = _Pass(self.filter, self.rows, seed)
         self._own = {"Q": self.model.Q, "R": self.model.R}

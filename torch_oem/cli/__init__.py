@@ -16,6 +16,7 @@ from click.core import ParameterSource
 
 from torch_oem import __version__, _catalog
 from torch_oem._names import printable
+from torch_oem.cli.pairs import angles, pairs
 from torch_oem.cli.processes import first_process_prints
 
 STRUCTURES = click.Choice(list(_catalog.STRUCTURES))
@@ -57,6 +58,22 @@ def _file_options(command: Any) -> Any:
         ),
         _option(
             "--id", "COLUMN", "The column that names each row's record, in a long table; none if all rows are of one."
+        ),
+        _option(
+            "--angles",
+            "NAME=PERIOD",
+            "A column that wraps, such as heading=360 or phase=2pi; none finds none. May be repeated.  "
+            "[default: those that plainly wrap at 360, 2pi or 24]",
+            multiple=True,
+            callback=lambda _, __, given: angles(given),
+        ),
+        _option(
+            "--sd",
+            "NAME=COLUMN",
+            "The column with the standard deviation of each value of NAME, whose R is then a multiple of its square. "
+            "May be repeated.",
+            multiple=True,
+            callback=lambda _, __, given: pairs(given, "x=accuracy") or None,
         ),
         _option(
             "--step",

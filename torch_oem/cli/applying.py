@@ -31,7 +31,7 @@ APPLYING = ("filter", "members", "seed", "outliers")
 
 def smooth(flags: Flags) -> None:
     with _command(flags) as (source, stdout), contextlib.ExitStack() as stack:
-        options, said = {name: flags[name] for name in (*APPLYING, "lag", "step", "engine")}, list[str]()
+        options, said = {name: flags[name] for name in (*APPLYING, "lag", "step", "angles", "engine")}, list[str]()
         if _needs_fit(flags, source):
             flags = flags | {"files": stack.enter_context(reading.kept_on_disk(flags["files"]))}
             lags = {"lag": None}

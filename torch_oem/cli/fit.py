@@ -53,7 +53,7 @@ def fit_files(
         observations, first = reading.read(flags, source, in_blocks=(is_online or is_live) and not cut)
         model = models.for_record(source, flags, first)
         printer = states and _StatePrinter(model, first, states)
-    options = {"callback": printer, "step": flags["step"], "start": models.start_of(flags)}
+    options = {"callback": printer, "step": flags["step"], "angles": flags["angles"], "start": models.start_of(flags)}
     return fit_with(flags, model, cut(observations) if cut else observations, method, **options)
 
 

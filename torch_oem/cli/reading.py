@@ -66,6 +66,7 @@ def _reader_options(flags: Flags, source: Any) -> dict[str, Any]:
         "missing": list(flags["missing"]),
         **{name: flags[name] for name in ("time", "id", "decimal", "encoding", "sheet")},
         "step": flags["step"] or (source.step if isinstance(source, StateSpaceModel) else None),
+        "sd": flags["sd"] or (source.sd if isinstance(source, StateSpaceModel) else None),
         "inputs": input_names(flags, source),
         "prefer": source.columns if isinstance(source, StateSpaceModel) else None,
         "width": models.own_columns(source, flags),

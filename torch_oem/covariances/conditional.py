@@ -73,7 +73,7 @@ class ConditionalCovariance(Covariance):
 
     def given(self, mean: Tensor, **inputs: Any) -> Covariance:
         B = self._factor(mean, inputs)
-        return _Rescaled(self.base, B) if B.ndim == mean.ndim else _Factored(B @ self.base.cholesky)
+        return Rescaled(self.base, B) if B.ndim == mean.ndim else _Factored(B @ self.base.cholesky)
 
     def _own_evidence(self, evidence: Any, mean: Tensor, inputs: dict[str, Any]) -> Any:
         B = self._factor(mean, inputs)
@@ -101,7 +101,7 @@ class ConditionalCovariance(Covariance):
         return output.exp().expand(*runs, n)
 
 
-class _Rescaled(Covariance):
+class Rescaled(Covariance):
     """One cycle's covariance, diag(b) Q₀ diag(b), which forms no matrix unless it is asked for one."""
 
     def __init__(self, base: Covariance, scales: Tensor) -> None:

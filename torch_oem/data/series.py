@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_oem._signatures import SD
 from torch_oem._status import raise_on_failure
 from torch_oem.data.state import Cycle, Linearization
 from torch_oem.data.step_length import StepLength
@@ -32,6 +33,17 @@ class Rows(Series):
     # (cycles, runs), where each run is several records end to end: k in the cycles of record k, and ~k in the empty
     # cycle before it, which ends with that record's prior.
     record: Tensor | None = None
+
+    @property
+    def sd(self) -> Tensor | None:
+        """The standard deviations that were reported with y, of shape (cycles, ..., p), if there are any."""
+        sd = self.inputs.get(SD)
+        return sd if sd is None or sd.ndim < 4 else sd.squeeze(-2)
+
+    def in_own_units(self, operator: Tensor) -> Tensor:
+        """Return the cycles' H (cycles, *runs, p, n) for y itself. That of a `Linearization` is for y over its sd."""
+        sd = self.sd
+        return operator if sd is None else operator * for_runs(sd, operator.shape[1:-2], 1).unsqueeze(-1)
 
     def across(self, runs: torch.Size) -> Tensor:
         """Return y for each of the runs, some of which may share it."""

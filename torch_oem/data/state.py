@@ -66,7 +66,10 @@ class Forecast(State):
 
 @dataclass(frozen=True, kw_only=True)
 class Linearization(Series):
-    """The linear Gaussian model that a cycle amounted to. Missing values have zero rows and columns."""
+    """The linear Gaussian model that a cycle amounted to. Missing values have zero rows and columns.
+
+    Values that came with standard deviations are in units of those, so that R is the same in every cycle.
+    """
 
     weighted_innovation: Tensor  # S⁻¹ d
     precision: Tensor  # S⁻¹

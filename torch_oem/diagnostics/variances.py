@@ -79,6 +79,8 @@ def near_zero(estimate: Estimate, name: str) -> Tensor:
     """Flag the variances that are both within about two errors of zero and small beside the filter's own."""
     trace, covariance = estimate.summary.last_trace, getattr(estimate.model, name)
     beside = (trace.variance if name == "Q" else trace.innovation_variance).nanmedian(0).values
+    if name == "R" and estimate.model.usual_sd is not None:
+        beside = beside / estimate.model.usual_sd.to(beside).square()
     # An average still remembers how a moving estimate came down to zero.
     last, beside = (pool(part, covariance.batch_shape, 1) for part in (getattr(trace, f"{name}_variances")[-1], beside))
     variances = covariance.variances.detach()

@@ -82,7 +82,7 @@ class ImportanceSampler(EStep):
         centres = forecast.propagated.repeat_interleave(self.draws, -2)
         noise = model_noise(model, forecast).sample(centres.shape[:-1], forecast.generator("importance"))
         predicted = model.observe(centres + over_cycle(model, forecast, noise), **forecast.inputs)
-        R = model.R.given(cycle.forecast.mean, **cycle.forecast.inputs)
+        R = model.R_of_row(cycle.forecast.mean, cycle.forecast.inputs)
         likelihood = ObservationDensity(R, self.observation_noise, cycle.observation, cycle.observed, cycle.index)
         weights = self._weights(cycle, likelihood(predicted).masked_fill(likelihood.singular[..., None], torch.nan))
         Q = Samples(covariance=model.Q, draws=noise, weights=weights)
@@ -96,7 +96,9 @@ class ImportanceSampler(EStep):
         weights = self._weights(cycle, mixture.log_likelihood)
         Q, R = model_noise(model, forecast).matrix, model.R.given(forecast.mean, **forecast.inputs).matrix
         # The covariance of the whitened innovation with each of the noises.
-        with_Q, with_R = mixture.half @ mixture.H @ over_cycle(model, forecast, Q).mT, mixture.half @ R
+        sd = model._row_sd(forecast.inputs)
+        with_Q = mixture.half @ mixture.H @ over_cycle(model, forecast, Q).mT
+        with_R = mixture.half @ (R if sd is None else sd.unsqueeze(-1) * R)
         return (
             Samples(covariance=model.Q, draws=mixture.white @ with_Q, weights=weights, spread=Q - with_Q.mT @ with_Q),
             Samples(covariance=model.R, draws=mixture.white @ with_R, weights=weights, spread=R - with_R.mT @ with_R),

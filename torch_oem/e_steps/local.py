@@ -77,6 +77,8 @@ class LocalSmoother(EStep):
                 later = (later.mT @ torch.block_diag(u.new_ones(1, 1), analysis.rotation)).mT
                 u = u - system.solve(system.gather(later), cycle.observed, cycle.innovation_variance, TOLERANCE).x
                 r = later.add_(system.adjoint(u))
+            if (sd := model._row_sd(cycle.forecast.inputs)) is not None:
+                u = u * sd.unsqueeze(-2)
             Q, R = EnsembleScore(covariance=model.Q, rows=system.scaled(r)), EnsembleScore(covariance=model.R, rows=u)
             statistics.append(Statistic(cycle=cycle, Q=Q, R=R))
             if cycle is not self.cycles[0]:

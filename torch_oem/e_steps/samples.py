@@ -17,6 +17,8 @@ def observation_samples(model: StateSpaceModel, cycle: Cycle, predicted: Tensor,
     """
     observed = cycle.observed
     draws = cycle.observation.unsqueeze(-2) - predicted
+    if (sd := model._row_sd(cycle.forecast.inputs)) is not None:
+        draws = draws / sd.unsqueeze(-2)
     if on_host(observed) and observed.all():
         return Samples(covariance=model.R, draws=draws, weights=weights)
     R, seen = model.R.given(cycle.forecast.mean, **cycle.forecast.inputs).matrix, observed.unsqueeze(-2)

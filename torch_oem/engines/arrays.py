@@ -55,6 +55,8 @@ class KernelCall:
         self.layout = kernels.Layout(carry.filter["mean"].shape[:-1], alike_for(step, carry, rows) == len(rows))
         estimates = step.m_step.with_matrices(carry.estimates) if step.m_step and carry.estimates else None
         self.carry = carry._replace(estimates=estimates)
+        # The kernel takes values that have standard deviations in units of those, as `gaussian_cycle` does.
+        self.sd = None if rows.sd is None else for_runs(rows.sd.double(), self.layout.runs, 1)
         # Runs form groups that share their estimates: all runs, or those of the covariances' batch shape.
         self.groups = next(iter(step.m_step.covariances.values())).batch_shape if step.m_step else self.layout.runs
 
@@ -91,11 +93,16 @@ class KernelCall:
         fields = {
             name: layout.tensor(part, part.shape[-1]).expand(cycles, *layout.runs, -1) for name, part in series.items()
         }
+        log_likelihood = layout.tensor(out.log_likelihood)
+        if self.sd is not None:
+            d, variance = fields["innovation"], fields["innovation_variance"]
+            fields |= {"innovation": d * self.sd, "innovation_variance": variance * self.sd.square()}
+            log_likelihood = log_likelihood - self.sd.log().where(d.isfinite(), 0).sum(-1)
         gamma = self.schedule.gamma[:cycles]
         if chunk.updates.track:
             gamma = _tuning.tracking_step_size((Q if Q.is_estimated else R).clocks[..., 0, 0]).mean(1)
         return fields | {
-            "log_likelihood": layout.tensor(out.log_likelihood),
+            "log_likelihood": log_likelihood,
             "step_size": torch.from_numpy(gamma),
             "discounted": layout.tensor(out.discounted, p) > 0 if chunk.outliers else None,
             **({"covariance": layout.tensor(out.covariance, n, n)} if self.step.keeps_covariances else {}),
@@ -158,7 +165,9 @@ class KernelCall:
             step.mutes_first(self.schedule.position, runs),
         )
         return Chunk(
-            layout.series(self.rows.across(runs), layout.rows, p),
+            layout.series(
+                self.rows.across(runs) if self.sd is None else self.rows.across(runs) / self.sd, layout.rows, p
+            ),
             parts := self._linear_parts(),
             any(part.shape[:2] != (1, 1) for part in parts),
             layout.series(state["mean"][None], layout.rows, n).copy(),
@@ -199,7 +208,12 @@ class KernelCall:
         is_linear = not self.step.filter.members
         F = maps.transition(model, rows, layout.runs) if is_linear else H.new_zeros(1, *layout.runs, n, n + 1)
         lengths = H.new_ones(1, *layout.runs) if rows.dt is None else for_runs(rows.dt, layout.runs)
-        parts = H[..., :n], H[..., :n].mT, H[..., n], F[..., :n], F[..., n], model.noise_scale(lengths), lengths
+        period = (H.new_zeros(model.R.size) if model._periods is None else model._periods).expand(1, *layout.runs, -1)
+        if rows.sd is not None:
+            sd = for_runs(rows.sd.double(), layout.runs, 1)
+            H, period = H / sd.unsqueeze(-1), period / sd
+        H, offset = H[..., :n], H[..., n]
+        parts = H, H.mT, offset, F[..., :n], F[..., n], model.noise_scale(lengths), lengths, period
         shapes = LinearParts.shapes(n, model.R.size)
         return LinearParts(*(layout.series(part, *shape) for part, shape in zip(parts, shapes, strict=True)))
 

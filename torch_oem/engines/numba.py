@@ -7,12 +7,13 @@ import numpy as np
 import torch
 
 from torch_oem import kernels
+from torch_oem._signatures import SD
 from torch_oem.data.series import Rows, Trace
 from torch_oem.e_steps.lag import Position, window_length
 from torch_oem.e_steps.smoothing import smooth
 from torch_oem.e_steps.window import Lagged
 from torch_oem.engines.arrays import KernelCall, alike_for
-from torch_oem.engines.base import Engine, common_refusal
+from torch_oem.engines.base import CHUNK_NUMBERS, Engine, common_refusal
 from torch_oem.filters import KalmanFilter, SquareRootFilter
 from torch_oem.step import Carry, OnlineStep, Schedule
 
@@ -60,8 +61,10 @@ class NumbaEngine(Engine):
     def length(self, carry: Carry, rows: Rows, position: Position) -> int:
         # The window is copied in and out, which must stay a small part of the work.
         length = max(self._affordable(carry), 16 * window_length(position.lag) * bool(self.step.e_step))
-        if len(rows) > LONGEST_CALLED_CHUNK and (rows.inputs or self._calls_dynamics):
+        if len(rows) > LONGEST_CALLED_CHUNK and (rows.inputs.keys() - {SD} or self._calls_dynamics):
             length = min(length, LONGEST_CALLED_CHUNK)
+        if rows.sd is not None:  # each cycle has its own H
+            length = min(length, max(1, int(CHUNK_NUMBERS / (rows.sd[:1].numel() * self.step.model.size))))
         # Each cycle must round in the same way wherever the chunks end, so one ends where the runs part.
         return alike_for(self.step, carry, rows[:length]) or length
 

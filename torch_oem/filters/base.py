@@ -8,10 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_oem._angles import near
 from torch_oem._autocast import without_autocast
 from torch_oem._checks import as_finite, as_numbers, as_tensor, joint_batch, require_memory
 from torch_oem._limits import MOST_STEPS, as_count, count_runs
 from torch_oem._linalg import not_finite, on_host
+from torch_oem._long_steps import instant
+from torch_oem._signatures import SD, TURN
 from torch_oem._status import Status
 from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.data.step_length import StepLength
@@ -76,7 +79,12 @@ class Filter(nn.Module):
             dt = as_numbers(dt, "dt").to(state.mean)
             joint_batch(dt=dt.shape, state=state.mean.shape[:-1])
         if dt is not None and (not isinstance(dt, Tensor) or on_host(dt)) and not _is_allowed(dt, self.model):
-            raise ValueError(f"cycle {state.index + 1}: dt must be positive and at most {MOST_STEPS:,}, not {dt}")
+            raise ValueError(
+                f"cycle {state.index + 1}: dt must be positive or zero, and at most {MOST_STEPS:,}, not {dt}"
+            )
+        dt = None if dt is None else dt + (dt == 0) * instant(state.mean.dtype)
+        if SD in inputs or self.model.usual_sd is not None:
+            inputs[SD] = self._checked_sd(inputs.get(SD), state)
         inputs = {name: _as_input(name, value, state) for name, value in inputs.items()}
         if propagated is None:
             propagated = within_domain(lambda members: self.model.propagate(members, dt, **inputs), start)
@@ -103,6 +111,8 @@ class Filter(nn.Module):
             raise ValueError(f"y has runs of shape {tuple(y.shape[:-1])}; pass that as initial_state's batch_shape")
         y = y.expand(*forecast.mean.shape[:-1], -1)
         size = y.abs()
+        if self.model._column_ranges is not None:
+            forecast, y = self._on_one_turn(forecast, y)
         cycle = self._analyse(forecast, y.nan_to_num(0, 0, 0), size < math.inf)
         if self.outliers is not None:
             cycle = without_outliers(cycle, self.outliers, self._analyse)
@@ -132,6 +142,27 @@ class Filter(nn.Module):
         """Return the cycle, given y with zeros where nothing was observed."""
         raise NotImplementedError
 
+    def _on_one_turn(self, forecast: Forecast, y: Tensor) -> tuple[Forecast, Tensor]:
+        """Move the angles in y by whole turns to their forecast, so that `_analyse` can subtract as it always does."""
+        predicted = self.model.observe(forecast.mean.unsqueeze(-2), **forecast.inputs).squeeze(-2).detach()
+        y = near(y, predicted, self.model._column_ranges)
+        if self.model._observes_linearly:
+            return forecast, y
+        # An operator such as atan2 has a cut, with members on both sides. A Gaussian filter needs their images to stay
+        # together, and a particle filter needs each one's own distance from y.
+        turn = predicted if self.linearizes or self.is_local else y.where(y.isfinite(), predicted)
+        return replace(forecast, inputs=forecast.inputs | {TURN: turn.unsqueeze(-2)}), y
+
+    def _checked_sd(self, sd: Any, state: State) -> Tensor:
+        if sd is None:
+            raise ValueError(f"the model's R is a multiple of each value's reported variance. Pass the row's {SD}")
+        if getattr(self, "observation_noise", None):
+            raise ValueError("reported standard deviations scale R, which the filter's observation_noise replaces")
+        sd, p = as_numbers(sd, SD).to(state.mean), self.model.R.size
+        if sd.shape[-1:] not in ((), (p,)) or (on_host(sd) and not ((sd > 0) & sd.isfinite()).all()):
+            raise ValueError(f"cycle {state.index + 1}: {SD} must be {p} positive numbers, not {sd!r:.80}")
+        return sd.expand(*sd.shape[:-1], p)
+
     def _checked(self, y: Any, state: State) -> Tensor:
         y = as_numbers(y, "y").to(state.mean)
         p = self.model.R.size
@@ -144,7 +175,7 @@ class Filter(nn.Module):
 
 def _is_allowed(dt: float | Tensor, model: StateSpaceModel) -> bool:
     shortest, longest = dt.aminmax() if isinstance(dt, Tensor) else (dt, dt)
-    return bool(shortest > 0 and (longest <= MOST_STEPS or (longest < math.inf and model._takes_any_step)))
+    return bool(shortest >= 0 and (longest <= MOST_STEPS or (longest < math.inf and model._takes_any_step)))
 
 
 def _as_input(name: str, value: Any, state: State) -> Any:

@@ -50,9 +50,11 @@ class EnsembleKalmanFilter(EnsembleFilter):
         # would take the error of the draws for model noise, and read Q about 60% high with 50 members.
         cycle, exact = (gaussian_cycle(model, f, y, observed, H, predicted, unexplained) for f in (sampled, forecast))
         assert isinstance(cycle.linearization, Linearization)
-        R = model.R.given(forecast.mean, **forecast.inputs)
+        R = model.R_of_row(forecast.mean, forecast.inputs)
         perturbed = images + R.colour(forecast._white_noise("observation noise", *images.shape[-2:]))
         innovations = torch.where(observed.unsqueeze(-2), y.unsqueeze(-2) - perturbed, 0)
+        if (sd := model._row_sd(forecast.inputs)) is not None:
+            innovations = innovations / sd.unsqueeze(-2)
         members = members + innovations @ cycle.linearization.gain.mT
         cycle = replace(cycle, forecast=forecast, linearization=exact.linearization)
         return cycle._with_analysis(mean=members.mean(-2), members=members, covariance=None)

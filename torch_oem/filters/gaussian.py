@@ -49,8 +49,10 @@ def gaussian_cycle(
     P, F, Q = forecast.covariance, forecast.tangent, forecast.Q
     R = model.R.given(forecast.mean, **forecast.inputs).matrix
     assert P is not None and F is not None and Q is not None
+    innovation = d = (y - predicted).masked_fill(~observed, 0)
+    if (sd := model._row_sd(forecast.inputs)) is not None:
+        d, H, unexplained = d / sd, H / sd.unsqueeze(-1), None if unexplained is None else unexplained / outer(sd)
     noise = R if unexplained is None else R + unexplained
-    innovation = (y - predicted).masked_fill(~observed, 0)
     S = H @ P @ H.mT + noise
     factor, singular = observed_factor(S, observed)
     half = torch.linalg.solve_triangular(factor, observed.to(S).diag_embed(), upper=False)
@@ -60,17 +62,20 @@ def gaussian_cycle(
     # Joseph's form is a sum of two covariances. P - G H P would cancel to nothing under a huge prior.
     covariance = symmetric(retained @ P @ retained.mT + gain @ noise @ gain.mT)
     precision = half.mT @ half
+    variance, log_likelihood = diagonal(S), log_density(d.unsqueeze(-2), factor, observed).squeeze(-1)
+    if sd is not None:
+        variance, log_likelihood = variance * sd.square(), log_likelihood - (sd.log() * observed).sum(-1)
     return Cycle(
         forecast=forecast,
-        analysis=forecast.then(mean=forecast.mean + apply(gain, innovation), covariance=covariance),
+        analysis=forecast.then(mean=forecast.mean + apply(gain, d), covariance=covariance),
         observation=y,
         observed=observed,
         innovation=innovation,
-        innovation_variance=diagonal(S),
-        log_likelihood=log_density(innovation.unsqueeze(-2), factor, observed).squeeze(-1),
+        innovation_variance=variance,
+        log_likelihood=log_likelihood,
         status=singular * int(Status.SINGULAR_INNOVATION),
         linearization=Linearization(
-            weighted_innovation=apply(precision, innovation),
+            weighted_innovation=apply(precision, d),
             precision=precision,
             gain=gain,
             operator=H,

@@ -50,7 +50,7 @@ class LocalSystem:
         self.H, self.adjoint = _tangents(model, forecast, self.anomalies.shape)
         self.seen = self.H(self.anomalies) if network.selects else self.anomalies
         self.covariance = model.Q.given(forecast.previous.mean, **forecast.inputs)
-        self.observation_noise = model.R.given(forecast.mean, **forecast.inputs)
+        self.observation_noise = model.R_of_row(forecast.mean, forecast.inputs)
         self.R = self.observation_noise._multiplier()
 
     @functools.cached_property

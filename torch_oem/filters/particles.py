@@ -106,7 +106,7 @@ class Mixture(NamedTuple):
     def of(cls, model: StateSpaceModel, forecast: Forecast, y: Tensor, observed: Tensor) -> "Mixture":
         H, _ = linear_observation(model, forecast)
         Q = model_noise(model, forecast).matrix * outer(model.noise_scale(forecast.dt))
-        R = model.R.given(forecast.mean, **forecast.inputs).matrix
+        R = model.R_of_row(forecast.mean, forecast.inputs).matrix
         factor, singular = observed_factor(H @ Q @ H.mT + R, observed)
         half = torch.linalg.solve_triangular(factor, observed.to(y).diag_embed(), upper=False)
         predicted = model.observe(forecast.propagated, **forecast.inputs)
@@ -138,7 +138,7 @@ class ParticleFilter(EnsembleFilter):
         self.observation_noise = observation_noise
 
     def _likelihood(self, forecast: Forecast, y: Tensor, observed: Tensor) -> ObservationDensity:
-        R = self.model.R.given(forecast.mean, **forecast.inputs)
+        R = self.model.R_of_row(forecast.mean, forecast.inputs)
         return ObservationDensity(R, self.observation_noise, y, observed, forecast.index)
 
     def _cycle(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import centred
+from torch_oem._signatures import TURN
 from torch_oem.data.series import Trace
 from torch_oem.model import StateSpaceModel
 
@@ -26,9 +27,10 @@ def require_usable_observation(model: StateSpaceModel, trace: Trace, members: Te
     shapes, shares = (anomalies / anomalies.std(-2, keepdim=True)).nan_to_num(), []
     for cycle in (late[k] for k in range(0, len(late), max(1, len(late) // SAMPLED_CYCLES))):
         mean, steps = cycle.mean.unsqueeze(-2), shapes * cycle.variance.sqrt().unsqueeze(-2)
+        inputs = inputs | {TURN: model.observe(mean, **inputs)}
         # Between opposite members, the straight part cancels.
         bend = ((model.observe(mean + steps, **inputs) + model.observe(mean - steps, **inputs)) / 2).var(-2)
-        allowed = (SHARE_OF_R * model.R.variances).maximum(SHARE_OF_INNOVATION * cycle.innovation_variance)
+        allowed = (SHARE_OF_R * model._usual_R_variances).maximum(SHARE_OF_INNOVATION * cycle.innovation_variance)
         shares.append((bend / allowed).where(cycle.innovation.isfinite(), torch.nan))
     each = torch.stack(shares).flatten(0, -2)
     if (is_bent := (each > 1).sum(0) > each.isfinite().sum(0).clamp(min=SAMPLED_CYCLES / 2) / 2).any():

@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_oem._angles import unwrapped
 from torch_oem._linalg import apply, identity, pool, precise
+from torch_oem._signatures import SD
 from torch_oem._tuning import RELATIVE_FLOOR
 from torch_oem.covariances import Covariance, DiagonalCovariance
-from torch_oem.data.series import Rows
+from torch_oem.data.series import Rows, for_runs
 from torch_oem.data.state import State
 from torch_oem.engines import maps
 from torch_oem.filters.outliers import spikes
@@ -29,7 +31,7 @@ def guess_from_data(
     """Fill in what the model was not given, and return the data's own scale for "Q", "R" and the "state"'s changes."""
     model._refuse_half_precision()
     _keep_loaded_values(model)
-    y = precise(scales.opening(rows.y)[0]).contiguous()
+    y = _opening(model, rows)
     for k in {0, len(y) // 2, len(y) - 1} if rows.inputs else ():
         model._check_linearity(rows.arguments(k)[2], y.shape[1:-1])
     y, found = _measured(model, y, outliers)
@@ -40,6 +42,9 @@ def guess_from_data(
     rest = scales.without_dynamics(model, rows, found)
     require_digits(model, y, rest.change)
     noise, change, state = _fill_prior(model, rows, rest)
+    if rows.sd is not None:  # R is then in units of the reported variances
+        squares = for_runs(rows.sd, y.shape[1:-1], 1).square()
+        change = change / squares.where(y.isfinite(), torch.nan).nanmean(0).nan_to_num(1)
     return {"Q": _offer(model.Q, noise), "R": _offer(model.R, change), "state": state}
 
 
@@ -48,8 +53,12 @@ def guess_prior(model: StateSpaceModel, rows: Rows, outliers: float | None = Non
     """Fill in only the prior, as `guess_from_data` does."""
     _keep_loaded_values(model)
     if not (model.has_prior_mean and model.has_prior_cov):
-        y, found = _measured(model, precise(scales.opening(rows.y)[0]).contiguous(), outliers)
+        y, found = _measured(model, _opening(model, rows), outliers)
         _fill_prior(model, replace(rows[: len(y)], y=y), found)
+
+
+def _opening(model: StateSpaceModel, rows: Rows) -> Tensor:
+    return unwrapped(precise(scales.opening(rows.y)[0]), model._column_ranges).contiguous()
 
 
 def _measured(model: StateSpaceModel, y: Tensor, outliers: float | None) -> tuple[Tensor, scales.Scales]:
@@ -126,7 +135,7 @@ def _state_scales(
         for guess, scale in zip((mean, *variances), columns, strict=True):
             guess[..., model.observation.indices] = scale
         return mean, variances[0], variances[1]
-    by_run = rows.inputs or (first.ndim > 1 and model._may_differ_by_run)
+    by_run = rows.inputs.keys() - {SD} or (first.ndim > 1 and model._may_differ_by_run)
     if not model._observes_linearly or model.size > 2000 or (by_run and not model._moves_linearly):
         return (first, spread, change) if model.size == model.R.size else (mean, variances[0], variances[1])
     runs = max(model.batch_shape, first.shape[:-1], key=len) if maps.differ_by_run(model, rows) else torch.Size()

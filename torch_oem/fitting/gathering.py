@@ -1,13 +1,15 @@
 """One pass over a record, with what it gathers for the result."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
+from torch_oem._angles import in_range
 from torch_oem.data.series import Rows, Trace
 from torch_oem.e_steps.lag import next_milestone
 from torch_oem.fitting import standard_errors as errors
 from torch_oem.passes import information
 from torch_oem.passes.loop import Loop
-from torch_oem.passes.summary import Summary, summarise
+from torch_oem.passes.summary import Summary, summarise, with_truth_near
 
 
 class Pass:
@@ -20,6 +22,9 @@ class Pass:
 
     def run(self, rows: Rows) -> Iterator[tuple[Rows, Trace]]:
         for chunk, trace in self.loop.run(rows):
+            if (ranges := self.loop.model._state_ranges) is not None:
+                trace = replace(trace, mean=in_range(trace.mean, ranges))
+                chunk = with_truth_near(chunk, trace.mean, ranges)
             self.summary = summarise(self.summary, chunk, trace)
             cycles, sampled = self.summary.cycles, self.information.cycles if self.information else 60
             if cycles == next_milestone(cycles - 1) and cycles > 1.3 * sampled:

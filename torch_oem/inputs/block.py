@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from torch_oem.data.series import Rows
 from torch_oem.labels import Labels
 
@@ -14,3 +16,5 @@ class Block(NamedTuple):
     warnings: Sequence[str] = ()
     ids: Any = None  # of each cycle of a long table, as a pandas index
     is_from_file: bool = False  # whose last line may have been read while it was being written
+    periods: Tensor | None = None  # of each column that is an angle, or 0
+    should_wait: bool = False  # for the next rows, which will show whether a column has just wrapped

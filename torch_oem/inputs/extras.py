@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_oem._checks import as_series
 from torch_oem._frames import in_pandas, is_instance
 from torch_oem._long_steps import as_step_lengths
+from torch_oem._signatures import SD
 from torch_oem.data.series import Rows
 
 if TYPE_CHECKING:
@@ -106,20 +107,21 @@ def only_counts(index: "pd.Index") -> bool:
 
 
 class Extras:
-    """The `dt`, `inputs` and `truth` of one call."""
+    """The `dt`, `inputs` and `truth` of one call, and its `sd` if that holds numbers."""
 
-    def __init__(self, dt: Any = None, inputs: Any = None, truth: Any = None) -> None:
+    def __init__(self, dt: Any = None, inputs: Any = None, truth: Any = None, sd: Any = None) -> None:
         inputs = {} if inputs is None else inputs if is_instance(inputs, "xarray", "Dataset") else _indexed(inputs)
         if not hasattr(inputs, "items") or is_instance(inputs, "pandas", "Series"):
             raise TypeError(f"inputs must be a dict or a table of named series, not a {type(inputs).__name__}")
         self.inputs = {str(name): Extra(f"the input '{name}'", values) for name, values in inputs.items()}
         self.dt = None if dt is None else Extra("dt", dt)
         self.truth = None if truth is None else Extra("truth", truth)
+        self.sd = None if sd is None else Extra("sd", sd)
         self._latest: dict[str, Tensor] = {}
 
     @property
     def are_labelled(self) -> bool:
-        return any(extra and extra.index is not None for extra in (self.dt, self.truth, *self.inputs.values()))
+        return any(extra and extra.index is not None for extra in (self.dt, self.truth, self.sd, *self.inputs.values()))
 
     def added(self, rows: Rows, place: Place, states: list[str]) -> Rows:
         """Return the rows with their extras. The truth's columns are matched to the names of the `states`."""
@@ -128,6 +130,12 @@ class Extras:
         inputs = {
             name: self._held(name, *extra.matched(len(rows), place), place) for name, extra in self.inputs.items()
         }
+        if self.sd:
+            sd = self.sd.matched(len(rows), place, may_have_gaps=True)[0].double()
+            if place.record and sorted(self.sd.columns) == sorted(place.record.columns):
+                sd = sd[:, [self.sd.columns.index(name) for name in place.record.columns]]
+            sd = sd[:, None].expand(-1, rows.y.shape[-1]) if sd.ndim == 1 else sd
+            inputs[SD] = sd if sd.ndim == 2 else sd.unsqueeze(-2)
         rows = replace(rows, inputs=rows.inputs | inputs)
         if self.truth:
             truth, known = self.truth.matched(len(rows), place, may_have_gaps=True)

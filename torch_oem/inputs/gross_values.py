@@ -25,11 +25,11 @@ class Past(NamedTuple):
     def empty(cls, columns: int) -> "Past":
         return cls(np.full((SIDE, columns), np.nan), *np.zeros((2, columns)))
 
-    def after(self, y: np.ndarray) -> tuple["Past", np.ndarray]:
+    def after(self, y: np.ndarray, periods: np.ndarray) -> tuple["Past", np.ndarray]:
         """Add rows of shape (rows, columns). Return their squared changes too, with zeros for gaps."""
         values = _packed(np.concatenate([self.latest[-1:], y]))
         with np.errstate(all="ignore"):
-            squares = np.diff(values, axis=0)
+            squares = _shortest(np.diff(values, axis=0), periods)
             np.fmax(np.square(squares, squares), 0, squares)
         # Where the rows have fewer values than are kept, earlier ones move up.
         latest = _packed(np.concatenate([self.latest[:-1], values[-SIDE:]]))[-SIDE:].copy()
@@ -49,18 +49,19 @@ def jolts(series: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def gross_values(
-    y: np.ndarray, past: Past | None, rows: int, is_explained: np.ndarray, is_last: bool
+    y: np.ndarray, periods: np.ndarray, past: Past | None, rows: int, is_explained: np.ndarray, is_last: bool
 ) -> tuple[np.ndarray, int, Past]:
     """Judge the first `rows` of y. Return each gross value's row and column, the rows decided, and the past after all.
 
     Args:
         y: of shape (rows, columns). Its further rows tell what came after.
+        periods: of each column that is an angle, or 0.
         past: of the rows before y, or None if these are the opening ones.
         is_explained: for each row, whether its values stay anyway.
         is_last: whether no more rows will come.
     """
     is_opening, past = past is None, past or Past.empty(y.shape[1])
-    later, squares = past.after(y[:rows])
+    later, squares = past.after(y[:rows], periods)
     # Few columns get past this bound, which makes the search cheap. Gross values hardly raise a mean absolute change.
     if is_opening:
         bound = (np.minimum(7, later.moves / 3) * np.sqrt(squares).sum(0) / later.moves) ** 2
@@ -69,13 +70,16 @@ def gross_values(
     found, decided = [np.empty((0, 2), int)], rows
     columns = np.flatnonzero((squares.max(0) > bound) & (later.moves > FEWEST_CHANGES))
     # A column that gathers speed passes the bound too, but has no change that is far above the one before it.
-    changes = np.concatenate([np.diff(past.latest[-2:, columns], axis=0) ** 2, squares[:, columns]])
+    latest = _shortest(np.diff(past.latest[-2:, columns], axis=0), periods[columns])
+    changes = np.concatenate([latest**2, squares[:, columns]])
     is_sudden = (changes[1:] > bound[columns]) & ~(changes[1:] <= (FAR / QUIET) ** 2 * changes[:-1])
     for column in columns[is_sudden.any(0)]:
         at = np.flatnonzero(np.isfinite(y[:, column]))
         own = Past(*(part[..., column] for part in past))
         end = np.inf if is_last else len(y)
-        gross, is_sure = _in_column(y[at, column], at, own, rows * is_opening, opening_rows(y.shape[1]), end)
+        gross, is_sure = _in_column(
+            y[at, column], periods[column], at, own, rows * is_opening, opening_rows(y.shape[1]), end
+        )
         gross &= ~is_explained[at]
         decided = min([decided, *at[gross & ~is_sure]])
         found.append(np.stack(np.broadcast_arrays(at[gross & is_sure], column), 1))
@@ -83,12 +87,12 @@ def gross_values(
     if len(places := np.unique(places[places[:, 0] < decided], axis=0)):
         kept = y[:rows].copy()
         kept[tuple(places.T)] = np.nan
-        later = past.after(kept)[0]
+        later = past.after(kept, periods)[0]
     return places, int(decided), later
 
 
 def _in_column(
-    values: np.ndarray, at: np.ndarray, past: Past, opening: int, patience: int, end: float
+    values: np.ndarray, period: np.ndarray, at: np.ndarray, past: Past, opening: int, patience: int, end: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Tell which values are gross as far as can be seen, and for which no later row could change that."""
     padded, rows = np.r_[past.latest, values, [np.nan] * SIDE], np.r_[at, [np.inf] * SIDE]
@@ -98,17 +102,16 @@ def _in_column(
         for k in range(1, SIDE + 1)
     ]
     is_sure = ~np.isnan(after[-1]) | (at + patience < end)
-    jump = np.minimum(
-        np.abs(values - before[0]), np.where(np.isnan(after[0]) & ~is_sure, np.inf, abs(values - after[0]))
-    )
-    unrest = np.fmax.reduce(np.abs(np.diff([*before[::-1], *after], axis=0)), initial=0)
+    there, back = np.abs(_shortest(values - np.array([before[0], after[0]]), period))
+    jump = np.minimum(there, np.where(np.isnan(after[0]) & ~is_sure, np.inf, back))
+    unrest = np.fmax.reduce(np.abs(_shortest(np.diff([*before[::-1], *after], axis=0), period)), initial=0)
     horizon = np.maximum(np.arange(len(at)), at.searchsorted(opening) - 1)
 
     # Several gross values would hide each other, so all of that shape are taken out, and put back if need be.
     gross, earlier = jump > unrest * FAR / QUIET, len(at) + 1
     while 0 < gross.sum() < earlier:
         squares = np.full(len(at), np.nan)
-        squares[~gross] = np.square(np.diff(values[~gross], prepend=past.latest[-1]))
+        squares[~gross] = np.square(_shortest(np.diff(values[~gross], prepend=past.latest[-1]), period))
         total = past.squares + np.nancumsum(squares)[horizon]
         # Repeated values, such as dry days, say nothing of how far the column can move.
         moves = past.moves + np.cumsum(squares > 0)[horizon]
@@ -116,6 +119,13 @@ def _in_column(
         is_lone = (jump > FAR * s) & (unrest <= np.maximum(QUIET * s, jump / FAR))
         gross, earlier = gross & is_lone & (2 * jump**2 > total) & (moves >= FEWEST_CHANGES), gross.sum()
     return gross, is_sure
+
+
+def _shortest(changes: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Take the changes of angles the short way round."""
+    return (
+        changes - np.nan_to_num(np.round(changes / periods), posinf=0, neginf=0) * periods if periods.any() else changes
+    )
 
 
 def _packed(y: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oem._signatures import SD
 from torch_oem.data.lanes import without_jumps
 from torch_oem.data.series import Rows, for_runs
 from torch_oem.inputs.gross_values import Past, gross_values, jolts, opening_rows
@@ -22,6 +23,7 @@ class Screen:
 
     def __init__(self, is_active: bool) -> None:
         self.is_active = is_active
+        self.periods: Tensor | None = None  # of each column that is an angle, or 0
         self.start = 0  # the cycles before `rows`
         self.rows: Rows | None = None  # as they came
         self.past: Past | None = None  # None while `rows` begin with the opening ones
@@ -60,7 +62,7 @@ class Screen:
                 return
             first, past = self._judged if self.start < self._judged[0] <= done else (self.start, self.past)
             rest = self._without_found(first - self.start, done - self.start)
-            self.past = (past or Past.empty(columns)).after(_numbers(without_jumps(rest)))[0] if rest else past
+            self.past = (past or Past.empty(columns)).after(*self._series(rest))[0] if rest else past
         self.rows, self.start = self.rows[done - self.start :], done
 
     def state_dict(self, end: int) -> dict[str, Any]:
@@ -78,9 +80,15 @@ class Screen:
         self.past = saved["past"] and Past(*(part.cpu().numpy() for part in saved["past"]))
         self.found = saved["found"] and Outliers(**saved["found"]).map(Tensor.cpu)
 
+    def _series(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values, with a column for each one of each run, and the periods of those columns."""
+        y = _numbers(without_jumps(rows))
+        return y, np.zeros(y.shape[1]) if self.periods is None else np.resize(self.periods.cpu().numpy(), y.shape[1])
+
     def _judge(self, rows: Rows, is_last: bool) -> tuple[np.ndarray, int]:
-        y, is_explained = _numbers(without_jumps(rows)), np.zeros(len(rows), bool)
-        for series in rows.inputs.values():
+        (y, periods), is_explained = self._series(rows), np.zeros(len(rows), bool)
+        inputs = rows.inputs | ({} if rows.sd is None else {SD: rows.sd.where(rows.y.isfinite(), torch.nan)})
+        for series in inputs.values():
             is_explained |= jolts(_numbers(series))
         opening, places, first = opening_rows(y.shape[1]), list[np.ndarray](), 0
         past = self.past or (Past.empty(y.shape[1]) if self.start else None)
@@ -89,7 +97,7 @@ class Screen:
             if not (count := min(len(y) - first, 10 * opening if past else opening)):
                 return np.concatenate(places), first
             piece = slice(first, first + count + opening)
-            found, decided, past = gross_values(y[piece], past, count, is_explained[piece], is_last)
+            found, decided, past = gross_values(y[piece], periods, past, count, is_explained[piece], is_last)
             places.append(found + np.array([first, 0]))
             if decided < count:
                 return np.concatenate(places), first + decided

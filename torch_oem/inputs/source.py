@@ -4,6 +4,7 @@ import itertools
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,15 @@ from torch_oem._checks import as_numbers, joint_batch
 from torch_oem._frames import in_pandas, is_instance, is_labelled
 from torch_oem._long_steps import has_gaps_to_fill, running_clocks
 from torch_oem.data.series import Rows
+from torch_oem.inputs.angles import AngleFinder
 from torch_oem.inputs.block import Block
 from torch_oem.inputs.cycles import with_short_steps
+from torch_oem.inputs.deviations import Deviations
 from torch_oem.inputs.extras import Extras, Place, only_counts
 from torch_oem.inputs.going_on import go_on
 from torch_oem.inputs.matching import as_fitted, places_of_columns
 from torch_oem.inputs.records import apart, are_records, by_id, end_to_end, together
-from torch_oem.inputs.tables import in_order, is_long_table, one_table, record_of
+from torch_oem.inputs.tables import in_order, inputs_of, is_long_table, one_table, record_of
 from torch_oem.labels import Labels, encode_times
 from torch_oem.model import StateSpaceModel
 
@@ -43,6 +46,8 @@ class Source:
         step: Any = None,
         *,
         id: Any = None,
+        angles: Any = None,
+        sd: Any = None,
         start: str = "prior",
     ) -> None:
         if start not in STARTS:
@@ -50,7 +55,9 @@ class Source:
         if start == "last" and model._ending is None:
             raise ValueError("only a fitted model has a last state to start from")
         self.start = start if model._ending else "prior"
-        model = model if self.start == "prior" else model._with_own_covariances()  # the first rows may set its prior
+        # The rows may set the copy's angles, its usual standard deviations and its prior.
+        model = model._shallow_copy() if self.start == "prior" else model._with_own_covariances()
+        self.angles, self._deviations = AngleFinder(model, angles), Deviations(model, sd)
         self.is_whole = isinstance(observations, Tensor | np.ndarray | list | tuple | dict) or is_labelled(observations)
         self._are_records = are_records(model, observations)
         if not self._are_records and (
@@ -60,7 +67,11 @@ class Source:
                 "observations must be a tensor, array, DataFrame, xarray object or iterable of rows, or a list or dict "
                 "of tables. Read a file with torch_oem.io.read first"
             )
-        self.model, self.observations, self.extras = model, observations, Extras(dt, inputs, truth)
+        self.model, self.observations, self.extras = (
+            model,
+            observations,
+            Extras(dt, inputs, truth, self._deviations.numbers),
+        )
         self.step, self._needs_times = model.step if step is None else step, step is not None
         self._id = id
         self.clock: dict[str, Any] | None = None  # of the table that the next one follows
@@ -76,10 +87,22 @@ class Source:
 
     def __iter__(self) -> Iterator[Block]:
         for block in self._blocks():
+            self.angles.add(block.rows, self._value_names(block))
+            said = [*block.warnings, *self.angles.warnings]
+            block = block._replace(warnings=said, periods=self.model._periods, should_wait=self.angles.is_in_doubt)
             if self.start != "prior" and len(block.rows):
                 rows = go_on(self.model, block.rows, block.labels or Labels.of(self.model), self.start)
                 block, self.start = block._replace(rows=rows), "prior"
             yield block
+
+    def _value_names(self, block: Block) -> list[Any]:
+        if block.labels or not self._columns:
+            return block.labels.columns if block.labels else self._made_up_names
+        return self._deviations.values_among(self._columns)
+
+    @cached_property
+    def _made_up_names(self) -> list[str]:
+        return Labels.of(self.model).columns
 
     def _blocks(self) -> Iterator[Block]:
         if self._are_records:
@@ -115,7 +138,7 @@ class Source:
         return self._together(records, joint, keeps_keys=are_long or named is self.observations)
 
     def _together(self, records: dict[Any, Block], joint: Extras, keeps_keys: bool) -> Block:
-        is_apart = not (self.aligns_rows or joint.dt or joint.inputs or joint.truth)
+        is_apart = not (self.aligns_rows or joint.dt or joint.inputs or joint.truth or joint.sd)
         if is_apart:
             records = {name: block._replace(rows=self._as_cycles(block.rows)) for name, block in records.items()}
         block = together(self.model, records, self.joins_records and is_apart, keeps_keys)
@@ -154,7 +177,10 @@ class Source:
         if not (isinstance(row, Mapping) or is_instance(row, "pandas", "Series")):
             return row
         names = list(row.keys())
-        self._columns = self._columns or [names[k] for k in places_of_columns(self.model, list(map(str, names)))]
+        if not self._columns:
+            values = self._deviations.values_among(names)
+            places = places_of_columns(self.model, list(map(str, values)))
+            self._columns = [values[k] for k in places] + [name for name in names if name not in values]
         if names == self._columns:
             return list(row.values()) if isinstance(row, Mapping) else row
         if len(names) != len(self._columns) or set(names) != set(self._columns):
@@ -168,7 +194,7 @@ class Source:
         elif self._id not in (None, "none"):
             raise ValueError(f"id={self._id!r} needs a table with a column of that name. Put arrays in a dict instead")
         else:
-            block = Block(item if isinstance(item, Rows) else Rows(y=self._array(item)))
+            block = Block(item if isinstance(item, Rows) else self._deviations.split(self._array(item), self._columns))
         if self._needs_times and not (block.labels and block.labels.step):
             raise ValueError("step needs observations with times. Without them, each row is one step of the model")
         rows = extras.added(block.rows, place, (block.labels or Labels.of(self.model)).states if extras.truth else [])
@@ -194,11 +220,12 @@ class Source:
         is_from_file, record = isinstance(table, type(record)), in_order(record, self._columns)
         if record.columns != self._columns:
             raise ValueError(f"a table has the columns {record.columns[:20]}, but the first has {self._columns[:20]}")
+        self.model.sd = record.sd or self.model.sd
         times, time_labels = encode_times(record.times)
         rows = Rows(
             y=torch.tensor(record.values),
             dt=torch.tensor(record.dt),
-            inputs={name: torch.tensor(values) for name, values in record.inputs.items()},
+            inputs=inputs_of(self.model, record),
             time=times,
             present=torch.tensor(record.present),
         )
@@ -228,6 +255,7 @@ class Source:
         rows, like = block.rows, self.model.prior_mean
         if len(rows):
             _check_shapes(self.model, rows)
+            rows = self._deviations.completed(rows, max(0, self._done - len(rows)))
         moved = replace(rows, time=None).map(lambda part: part.to(like if part.is_floating_point() else like.device))
         # Times need double precision, so they stay behind where the device has none.
         moved = replace(moved, time=rows.time if rows.time is None or like.is_mps else rows.time.to(like.device))

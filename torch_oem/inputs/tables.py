@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torch_oem._frames import in_pandas, is_instance
+from torch_oem._signatures import SD
 from torch_oem.model import StateSpaceModel
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, 
     if isinstance(table, io.Record):
         if id not in (None, "none", getattr(table.ids, "name", None)):
             raise ValueError(f"the record was read without id={id!r}. Pass that to its reader")
+        if model.sd and not table.sd:
+            raise ValueError(f"the record was read without sd={model.sd}. Pass that to its reader")
         is_at_step = step is None or table.step in (None, step) or table.clock.get("stated") == str(step)
         return _with_indices(model, table if is_at_step else _at_step(table, clock, step))
     names = list(getattr(table, "columns", getattr(table, "variables", ())))
@@ -29,7 +32,7 @@ def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, 
         names += table.index.names
     inputs = [name for name in model.input_names if name in names]
     record = io.from_labelled(
-        table, clock=clock, inputs=inputs, width=model.R.size, prefer=model.columns, step=step, id=id
+        table, clock=clock, inputs=inputs, width=model.R.size, prefer=model.columns, step=step, id=id, sd=model.sd
     )
     if clock and len(record.columns) == len(earlier := json.loads(clock["columns"])):
         record = in_order(record, earlier)
@@ -73,9 +76,19 @@ def _at_step(record: "Record", clock: dict[str, Any] | None, step: Any) -> "Reco
     frame = pd.DataFrame(record.values, record.times, record.columns).assign(**record.inputs)
     frame = frame if record.ids is None else frame.set_index(record.ids, append=True)
     options: Any = {"columns": record.columns, "inputs": list(record.inputs), "time": record.times.name}
+    options["sd"], options["inputs"] = record.sd, [name for name in record.inputs if name not in record.sd.values()]
     options["id"] = "none" if record.ids is None else record.ids.name
     again = io.from_labelled(frame[record.present], clock=clock, missing=["none"], step=step, **options)
     return replace(again, units=record.units, warnings=record.warnings, grids=record.grids)
+
+
+def inputs_of(model: StateSpaceModel, record: "Record") -> dict[str, torch.Tensor]:
+    """Return a record's inputs, with its columns of standard deviations as one."""
+    deviations, ones = set(record.sd.values()), np.ones(len(record.dt))
+    inputs = {name: x for name, x in record.inputs.items() if name not in deviations or name in model.input_names}
+    if record.sd:
+        inputs[SD] = np.stack([record.inputs.get(record.sd.get(name, ""), ones) for name in record.columns], 1)
+    return {name: torch.tensor(values) for name, values in inputs.items()}
 
 
 def is_long_table(item: Any) -> bool:

@@ -194,7 +194,8 @@ def xarray_table(data: Any, options: dict[str, Any], limit: int = MAX_VALUES, lo
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     variables = {str(name): v for name, v in dataset.data_vars.items() if name not in bounds and along in v.dims}
     # Grids that were not asked for stay on the disk.
-    asked = " ".join(map(str, options["columns"] + options["inputs"] if options["columns"] else variables)).casefold()
+    needed = [*options["columns"], *options["inputs"], *(options["sd"] or {}).values()]
+    asked = " ".join(map(str, needed if options["columns"] else variables)).casefold()
     variables = {name: v for name, v in variables.items() if v.size == times or f" {name.casefold()}" in f" {asked}"}
     size, fix = sum(v.size for v in variables.values()), "Choose variables with --columns, or cut out a region."
     check_limit(size, "values", limit, fix)

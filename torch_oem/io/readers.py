@@ -6,7 +6,7 @@ import os
 import sys
 import zlib
 from bisect import bisect
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -40,6 +40,7 @@ class Options(TypedDict, total=False):
     encoding: str | None  # of text, such as "cp1251"
     sheet: str | None  # of a workbook
     inputs: Sequence[str]  # columns that the model takes as inputs
+    sd: Mapping[str, str] | None  # for value columns, the columns that hold their standard deviations
     width: int | None  # the number of columns that the model expects: empty ones are kept if they make it up
     prefer: Sequence[str] | None  # a fitted model's columns, which stand for `columns` if the table has them all
     clock: dict[str, Any] | None  # an earlier record's clock: only later cycles are returned
@@ -272,8 +273,9 @@ def _record(rows: Table, reading: Reading, clock: Clock, warnings: dict[str, str
     step, said = clock.step_in_words() if time.columns else None, [*reading.warnings(), *warnings.values()]
     state, origin = dict(clock.state), np.r_[rows.rows - 1, -1][source]
     ids = None if record is None else record[np.maximum.accumulate(source)]
-    left_out, grids = reading.left_out, reading.sample.grids
-    return Record(values, names, units, index, dt, present, inputs, step, said, state, left_out, origin, ids, grids)
+    more: Any = {"left_out": reading.left_out, "source": origin, "ids": ids, "grids": reading.sample.grids}
+    sd = {name: reading.sd[name] for name in names if name in reading.sd}
+    return Record(values, names, units, index, dt, present, inputs, step, said, state, sd=sd, **more)
 
 
 def _compare_last_row(ticks: np.ndarray, values: np.ndarray, rows: Table, clock: Clock, said: dict[str, str]) -> None:

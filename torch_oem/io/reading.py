@@ -1,6 +1,7 @@
 """The one reading of a table that all its rows so far support."""
 
 import copy
+import itertools
 import json
 import re
 import zlib
@@ -62,19 +63,27 @@ class Reading:
     def __init__(self, sample: Table, options: dict[str, Any]) -> None:
         self.sample, self.options, earlier = sample, options, options["clock"]
         self.inputs = {str(name): sample.find(name, "the model's inputs")[0] for name in options["inputs"]}
+        self._required = len(self.inputs)  # the others hold standard deviations, which a missing value needs none of
+        self._with_sd = {name: sample.find(name, "--sd") for name in options["sd"] or {}}
+        self.sd: dict[str, str] = {}
+        for name, columns in self._with_sd.items():
+            if len(own := sample.find(options["sd"][name], "--sd")) not in (1, len(columns)):
+                raise ValueError(f"--sd gives {len(own)} standard deviations for the {len(columns)} values of {name}.")
+            self.sd |= zip(columns, itertools.cycle(own), strict=False)
+        self.inputs |= {name: name for name in self.sd.values()}
         self._asked = [column for name in options["columns"] for column in sample.find(name, "--columns")]
         if not self._asked and options["prefer"] and sample.columns.keys() >= set(options["prefer"]):
             self._asked = list(options["prefer"])
         if len(set(self._asked)) < len(self._asked):
             raise ValueError("--columns names a column twice. Name each once.")
         # A resumed source keeps its time as it was read before: numbers stay numbers, and observations stay so.
-        taken = {*self._asked, *json.loads(earlier.get("columns", "[]"))}
+        taken = {*self._asked, *json.loads(earlier.get("columns", "[]")), *self.sd.values()}
         self.time = TimeColumns(sample, options["time"], taken, dated=earlier.get("kind") != "numbers")
         months = {int(name) if re.fullmatch(r"\d\d?", name) else MONTHS.get(name.lower()) for name in sample.columns}
         monthly = list(self.time.parts) == ["year"] and months & {*range(14)} == {*range(1, 13)}
         dated = (re.fullmatch(r"(18|19|20)\d\d", name) or kind(name) == "time" for name in sample.columns)
         across = monthly or (not self.time.columns and sum(map(bool, dated)) > max(3, len(sample.columns) / 2 - 3))
-        if across and not (taken or options["time"]):
+        if across and not (taken - {*self.sd.values()} or options["time"]):
             fix = f"pass --time '{self.time.name if monthly else 'none'}' to take the rows as they are"
             raise ValueError(f"Time runs across the columns. Give each time a row of its own, or {fix}.")
         styles = [s for s in self.time.styles() if earlier.get("date_order") in (s.order, None)] or self.time.styles()
@@ -134,6 +143,9 @@ class Reading:
         for name in (name for name in [*self.columns, *self.inputs.values()] if self.marks[name] == "?"):
             example = next((cell for cell in sample.columns[name] if re.search("[.,]", cell)), "1,250")
             return f"In column {name}, {example} may be a whole number or a fraction. Pass --decimal . or --decimal , ."
+        chosen = set(self.columns)
+        for name in (name for name, own in self._with_sd.items() if chosen and chosen.isdisjoint(own)):
+            return f"--sd names {name}, which is none of the value columns: {listed(self.columns)}."
         may_be_long = self.course.repeats + self.course.falls and not self.options["id"]
         if may_be_long and (name := likely_id(sample, self.times, list(self.left_out), self.columns)):
             return (
@@ -198,8 +210,18 @@ class Reading:
             name, cell = names[i], str(table.columns[names[i]][index])[:60]
             problem = f"{cell!r} in column {name} is {'infinite' if np.isinf(numbers[i, index]) else 'not a number'}"
             raise table.fault(index, f"{problem}. Correct it, or pass --missing '{name}={cell}' to read it as missing.")
-        for index, i in np.argwhere((np.isnan(numbers[len(self.columns) :]) & timed).T)[:1]:
+        for index, i in np.argwhere((np.isnan(numbers[len(self.columns) :][: self._required]) & timed).T)[:1]:
             raise table.fault(index, f"the input {names[len(self.columns) + i]} is missing. Fill it in.")
+        place = {name: i for i, name in enumerate(names)}
+        pairs = np.array([(i, place[self.sd[name]]) for i, name in enumerate(self.columns) if name in self.sd], int)
+        values, sd = numbers[pairs.reshape(-1, 2).T]
+        for index, k in np.argwhere((~np.isnan(values) & ~(sd > 0) & timed).T)[:1]:
+            name, own, found = (
+                *(names[i] for i in pairs[k]),
+                "missing" if np.isnan(sd[k, index]) else f"{sd[k, index]:g}",
+            )
+            problem = f"{own} is {found}, but the value of {name} needs a positive standard deviation"
+            raise table.fault(index, f"{problem}. Correct it, or blank the value.")
         for i in np.flatnonzero((words := (spellings == WORD) & timed).any(1)).tolist():
             first = f"{table.columns[names[i]][words[i]][0][:40]!r} in {table.place} {table.rows[words[i]][0]}"
             warnings.setdefault(f"word {names[i]}", f"Words in column {names[i]} were read as missing, first {first}.")

@@ -27,6 +27,7 @@ class Record:
     clock: dict[str, Any]  # plain values: pass it to a reader to go on after this record
     left_out: dict[str, str] = field(default_factory=dict)  # the reason for each column that was not used
     source: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # each cycle's row or line, from 0; -1 if none
+    sd: dict[str, str] = field(default_factory=dict)  # the input that holds a column's standard deviations
     ids: pd.Index | None = None  # (cycles,) of a long table, whose records follow one another
     grids: dict[str, str] = field(default_factory=dict)  # the layout of each gridded variable
 
@@ -66,6 +67,8 @@ class Tally:
         names = [f"{name} [{record.units[name]}]" if name in record.units else name for name in record.columns]
         span = " to ".join(str(time).removesuffix(" 00:00:00") for time in self._span)
         ids = pd.Index([]) if record.ids is None else record.ids.unique()
+        deviations = set(record.sd.values())
+        inputs = [name for name in record.inputs if name not in deviations]
         lines = {
             f"Read {counted(rows, 'row')} of {counted(len(names), 'column')}: {listed(names)}": True,
             f"Records: {len(ids):,}, by {ids.name}": len(ids),
@@ -74,7 +77,8 @@ class Tally:
             f"Gaps: {counted(skipped, 'step')} with no row, in {counted(gaps, 'gap')}": gaps,
             f"Uneven: {counted(uneven, 'step')} of another length": uneven,
             f"Repeated times: {counted(repeats, 'row')} at the time of the one before": repeats,
-            f"Inputs: {listed(record.inputs)}": record.inputs,
+            f"Inputs: {listed(inputs)}": inputs,
+            f"Standard deviations: {listed(f'{own} of {name}' for name, own in record.sd.items())}": record.sd,
         }
         for why in dict.fromkeys(record.left_out.values()):
             lines[f"Left out ({why}): {listed(name for name, own in record.left_out.items() if own == why)}"] = True

@@ -24,7 +24,9 @@ from torch_oem.kernels.dense import (
     whiten,
     write,
 )
-from torch_oem.kernels.lanes import where
+from torch_oem.kernels.lanes import total, where
+
+ROUNDER = 1.5 * 2**52  # adding it and taking it off again leaves the nearest whole number
 
 
 class LinearParts(NamedTuple):
@@ -37,10 +39,11 @@ class LinearParts(NamedTuple):
     offset: ndarray
     noise_scale: ndarray
     length: ndarray  # of the cycle, in usual steps
+    period: ndarray  # of each column that is an angle, or 0
 
     @staticmethod
     def shapes(n: int, p: int) -> list[tuple[int, int]]:
-        return [(p, n), (n, p), (1, p), (n, n), (1, n), (1, n), (1, 1)]
+        return [(p, n), (n, p), (1, p), (n, n), (1, n), (1, n), (1, 1), (1, p)]
 
 
 class Out(NamedTuple):
@@ -119,6 +122,9 @@ def analyse(
     multiply(innovation, forecast, model.Ht, -1.0, 1.0)
     for i in range(p):
         seen[0, i] = where(y[0, i] == y[0, i], 1.0, 0.0)
+        for row in range(len(y) if total(model.period[0, i]) else 0):
+            turns = innovation[row, i] / model.period[0, i] + ROUNDER - ROUNDER
+            innovation[row, i] -= turns * model.period[0, i]
     if outliers:
         _discount(work.p[2], seen, innovation, surprises, work.p[1], outliers)
         write(out.discounted, t, run, work.p[2])

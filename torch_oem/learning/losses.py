@@ -115,11 +115,13 @@ def _observation_term(model: StateSpaceModel, statistic: Statistic) -> Tensor:
     cycle = cycle_of(statistic)
     forecast, steps = cycle.forecast, cycle.linearization
     u = _score(statistic.R, model.R, forecast.mean, forecast.inputs)
+    sd = model._row_sd(forecast.inputs)
+    unit = 1 if sd is None else sd.unsqueeze(-2)  # of the evidence
     if not (isinstance(statistic.Q, Score) and isinstance(statistic.R, Score) and isinstance(steps, Linearization)):
-        return (u.unsqueeze(-2) * model.observe(forecast.mean.unsqueeze(-2), **forecast.inputs)).sum()
+        return (u.unsqueeze(-2) * model.observe(forecast.mean.unsqueeze(-2), **forecast.inputs) / unit).sum()
     assert forecast.covariance is not None
     points = _points(forecast.then(mean=forecast.mean, covariance=forecast.covariance))
-    images = model.observe(points, **forecast.inputs)
+    images = model.observe(points, **forecast.inputs) / unit
     unexplained = sample_covariance(images - points @ regress(images.detach(), points).mT)
     r, N = statistic.Q.r / steps.noise_scale, statistic.Q.N / outer(steps.noise_scale)
     # R u = d - H P r, which gives the covariance of u with r.

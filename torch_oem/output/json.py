@@ -52,6 +52,10 @@ def as_dict(report: Report) -> dict[str, Any]:
         "Q_error": None if report.Q_error is None else report.Q_error.mean(),
         "rmse": None if report.rmse is None else report.rmse.mean(),
     }
+    model, columns = report.estimate.model, report.labels.columns
+    contents["angles"] = {columns[column]: high - low for column, (low, high) in model.angles.items()}
+    if model.usual_sd is not None:
+        contents |= {"sd": model.sd or {}, "usual_sd": _plain(model.usual_sd)}
     if report.labels.records:
         contents["records"] = report.labels.records
     if report.estimate.training:

@@ -30,6 +30,7 @@ def as_text(report: Report) -> str:
     facts = {
         **{name: _numbers(value) for name, value in report.parameters.items()},
         **({} if report.estimate.model.bias is None else {"bias": _numbers(over_runs(report.estimate.model.bias, 1))}),
+        **_sensors(report),
         "log-likelihood": f"{report.log_likelihood.mean():.3f}",
         **({} if report.Q_error is None else {"error in Q": f"{report.Q_error.mean():.3g} of its norm"}),
         **({} if report.rmse is None else {"rmse": f"{report.rmse.mean():.4g}"}),
@@ -42,6 +43,13 @@ def as_text(report: Report) -> str:
     for warning in report.warnings:
         lines += ["", *textwrap.wrap(printable(f"Warning: {warning}"), 100, subsequent_indent="  ")]
     return "\n".join(lines)
+
+
+def _sensors(report: Report) -> dict[str, str]:
+    model, columns = report.estimate.model, report.labels.columns
+    angles = [f"{columns[column]}, from {low:.7g} to {high:.7g}" for column, (low, high) in model.angles.items()]
+    more = f"; {len(angles) - LONGEST_TABLE:,} more" * (len(angles) > LONGEST_TABLE)
+    return {"angles": printable("; ".join(angles[:LONGEST_TABLE]) + more)} if angles else {}
 
 
 def _training(facts: dict[str, Any]) -> str:
@@ -61,6 +69,13 @@ def _table(report: Report, name: str, title: str) -> list[str]:
         return [f"{title}: none"]
     shown = list(reported)[:LONGEST_TABLE]
     names = [printable(reported[i] + (f" [{units[reported[i]]}]²" if reported[i] in units else "")) for i in shown]
+    if name == "R" and (sd := report.estimate.model.sd):
+        names = [
+            printable(f"{reported[i]} [{sd[reported[i]]}²]") if reported[i] in sd else own
+            for i, own in zip(shown, names, strict=True)
+        ]
+    elif name == "R" and report.estimate.model.usual_sd is not None:
+        names = [printable(f"{reported[i]} [sd²]") for i in shown]
     variances = over_runs(covariance.variances, 1)
     table = [["", *names], ["variance", *(_rounded(value, 4) for value in variances[shown].tolist())]]
     if errors is not None:

@@ -150,7 +150,7 @@ def _corrected(sums: Sums, trace: Trace, steps: Linearization, rows: Rows) -> tu
     running = terms.cumsum(0) if rows.record is None else _in_order(kept, terms)
     each = _solved(running, sums.scale[torch.cat([owner[:1], owner])], trace.mean.dtype)
     before, after = each.at(slice(-1)), each.at(slice(1, None))
-    on_state, on_values = precise(steps.retained) @ X, precise(steps.operator) @ X
+    on_state, on_values = precise(steps.retained) @ X, rows.in_own_units(precise(steps.operator)) @ X
     shares = (on_values @ before.root).square()
     variance = trace.innovation_variance + shares.sum(-1)
     is_blind = (shares * ~before.is_seen.unsqueeze(-2)).sum(-1) > variance / 2

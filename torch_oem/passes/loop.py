@@ -57,6 +57,10 @@ class Loop:
     def runs(self) -> torch.Size:
         return self.carry.filter["mean"].shape[:-1]
 
+    def choose_engine(self) -> None:
+        """Choose afresh, after a change of the model that the engine may have recorded."""
+        self.engine = self.engines.engine(self.step, self.runs)
+
     def recent(self) -> Recent | None:
         """Return the latest cycles' linear models, if the E-step keeps any."""
         return self.step.pure_e_step.recent(self.carry.window, self.position)

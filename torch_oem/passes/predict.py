@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torch_oem._angles import in_range, near
 from torch_oem._linalg import cholesky
 from torch_oem.data.random import white_noise
 from torch_oem.data.series import Rows, Trace, for_runs
@@ -60,7 +61,10 @@ def predict(loop: Loop, rows: Rows, reach: float) -> Prediction:
                 images
             )[0]
             lower, upper = _quantiles(noise(images), NormalDist().cdf(-reach), state.generator("forecast"))
-        entries.append((mean, lower, upper, state.mean, state.variance))
+        # The limits stay on either side of the mean, so those of an angle may leave its range.
+        turns = in_range(mean, loop.model._column_ranges) - mean
+        mean, lower, upper = mean + turns, lower + turns, upper + turns
+        entries.append((mean, lower, upper, loop.model._states_in_range(state.mean), state.variance))
     return Prediction(*map(torch.stack, zip(*entries, strict=True)))
 
 
@@ -150,12 +154,14 @@ def scores(
         inside = miss.abs() <= reach * trace.innovation_variance.sqrt()
         if horizon > 1:
             y, (mean, lower, upper) = torch.stack(later)[:, horizon - 1], torch.stack(predicted, 1)[:, :, horizon - 1]
+            y = near(y, mean, loop.model._column_ranges)
             miss, inside = y - mean, (lower <= y) & (y <= upper)
         error[horizon] = miss.square().flatten(0, -2).nanmean(0).sqrt()
         coverage[horizon] = inside.flatten(0, -2).sum(0) / miss.isfinite().flatten(0, -2).sum(0)
     rmse = None
     if rows.truth is not None:
-        squares = (trace.mean - for_runs(rows.truth[ends], runs, 1)).square().nanmean(-1)
+        truth = near(for_runs(rows.truth[ends], runs, 1), trace.mean, loop.model._state_ranges)
+        squares = (trace.mean - truth).square().nanmean(-1)
         rmse = squares.where(is_scored, torch.nan).nanmean(0).sqrt()
     cycles = int(is_scored.reshape(len(ends), -1).any(1).sum())
     return Evaluation(trace.log_likelihood.where(is_scored, 0).sum(0), cycles, error, coverage, rmse)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_oem._angles import near
 from torch_oem._linalg import widest
 from torch_oem.data.series import Rows, Trace, for_runs
 from torch_oem.data.tree import Bundle, Series
@@ -130,6 +131,13 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
         last_trace=_latest(before.last_trace, new.last_trace, most),
         outliers=None if new.outliers is None else Outliers.join([before.outliers, new.outliers])[-MOST_OUTLIERS:],  # type: ignore[list-item]
     )
+
+
+def with_truth_near(rows: Rows, mean: Tensor, ranges: Tensor | None) -> Rows:
+    """Move the true angles by whole turns to their estimates, so that a plain difference is their error."""
+    if rows.truth is None or ranges is None:
+        return rows
+    return replace(rows, truth=near(for_runs(rows.truth, mean.shape[1:-1], 1), mean, ranges))
 
 
 def _latest(earlier: S, later: S, most: int) -> S:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from torch_oem._angles import in_range
 from torch_oem.data.series import Rows
 from torch_oem.engines.choice import EngineChoice
 from torch_oem.passes.loop import Loop
@@ -31,6 +32,12 @@ def smoothing_loop(step: OnlineStep, seed: int, first: Rows, engines: EngineChoi
 @torch.no_grad()
 def smoothed(loop: Loop, blocks: Iterable[Rows], lag: int | None = None) -> Iterator[tuple[Rows, Moments]]:
     """Run the loop over the blocks, and yield the cycles in order, some at a time, with their moments."""
+    for rows, moments in _smoothed(loop, blocks, lag):
+        observed = in_range(moments.observed, loop.model._column_ranges)
+        yield rows, replace(moments, state=loop.model._states_in_range(moments.state), observed=observed)
+
+
+def _smoothed(loop: Loop, blocks: Iterable[Rows], lag: int | None) -> Iterator[tuple[Rows, Moments]]:
     filter = loop.step.filter
     if filter.linearizes:
         yield from until_forgotten(loop, blocks, lag)

@@ -47,9 +47,9 @@ def go_back(model: StateSpaceModel, rows: Rows, trace: Trace, later: Later | Non
     """Smooth consecutive cycles, given what those after them hand back, and return what these hand back in turn."""
     assert isinstance(trace.steps, Analysed)
     steps = trace.steps.map(precise)
-    P, H = steps.covariance, steps.operator
+    P, H = steps.covariance, rows.in_own_units(steps.operator)
     scores = smooth(steps, later and pull_back(later.onward.r[0], later.onward.N[0], later.onward.tangent[0]))
-    own_r = apply(H.mT, steps.weighted_innovation)
+    own_r = apply(steps.operator.mT, steps.weighted_innovation)
     own = Onward(r=scores.r, N=scores.N, own_r=own_r, tangent=steps.tangent, Q=steps.Q, noise_scale=steps.noise_scale)
     later = later or Later(own[:1].map(torch.zeros_like), own_r[-1], P[-1])
     after = Onward.join([own[1:], later.onward])

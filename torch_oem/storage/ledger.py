@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oem._signatures import SD
 from torch_oem.data.series import Rows
 from torch_oem.labels import Labels, has_time
 
@@ -153,7 +154,9 @@ def _sums(rows: Rows, times: np.ndarray, between: int, has_own_dt: bool) -> tupl
     """Return the times of the data rows, and their running sums. `between` cycles led up to the first already."""
     sums = np.zeros((len(rows), len(_SUMMED)), np.uint64)
     sums[:, 0] = 1
-    parts = {1: [rows.y], 2: [rows.inputs[name] for name in sorted(rows.inputs)], 3: []}
+    # The standard deviation of a missing value is a stand-in, which depends on the rows so far.
+    inputs = rows.inputs | ({} if rows.sd is None else {SD: rows.sd.where(rows.y.isfinite(), 0)})
+    parts = {1: [rows.y], 2: [inputs[name] for name in sorted(inputs)], 3: []}
     if has_own_dt and rows.dt is not None:
         timed, whole_steps = np.flatnonzero(~np.isnan(times)), np.zeros(len(rows))
         whole_steps[timed] = np.diff(timed, prepend=-1 - between)
