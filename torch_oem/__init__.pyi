@@ -23,6 +23,7 @@ from .covariances import BandedCovariance as BandedCovariance
 from .covariances import ConditionalCovariance as ConditionalCovariance
 from .covariances import Covariance as Covariance
 from .covariances import DiagonalCovariance as DiagonalCovariance
+from .covariances import FieldCovariance as FieldCovariance
 from .covariances import FullCovariance as FullCovariance
 from .covariances import KernelCovariance as KernelCovariance
 from .covariances import ScalarCovariance as ScalarCovariance
@@ -45,6 +46,7 @@ from .filters import SquareRootFilter as SquareRootFilter
 from .filters import Taper as Taper
 from .filters import VariationalMappingFilter as VariationalMappingFilter
 from .fitting.companion import Companion as Companion
+from .grid import Grid as Grid
 from .learning.estimator import Estimator as Estimator
 from .learning.losses import dynamics_loss as dynamics_loss
 from .model import StateSpaceModel as StateSpaceModel

@@ -10,12 +10,15 @@ from torch import Tensor
 
 from torch_oem._checks import as_finite, as_vector, require_memory
 from torch_oem._limits import as_count
+from torch_oem.grid import Grid
 
 
 class Points:
     """A number is a ring, a tuple is the shape of a periodic grid, and an array is coordinates of shape (n, axes)."""
 
     def __init__(self, points: Any, period: Any = None) -> None:
+        if isinstance(points, Grid):
+            points, period = points._places()
         self.grid: tuple[int, ...] | None = None
         if isinstance(points, int | np.integer | tuple):
             sides = points if isinstance(points, tuple) else (points,)

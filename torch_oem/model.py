@@ -427,7 +427,7 @@ class StateSpaceModel(nn.Module):
         )
         if start is None:
             start = self.prior_mean + self.prior_cov.sample((*runs, 1), generator).squeeze(-2)
-        white = torch.randn(cycles, *runs, 1, self.size, generator=generator, dtype=torch.float64).to(start)
+        white = torch.randn(cycles, *runs, 1, self.Q._white_size, generator=generator, dtype=torch.float64).to(start)
         states = self._path(start.expand(*runs, -1).unsqueeze(-2), white, dt, rows)
         if on_host(states) and not states.isfinite().all():
             cycle = int((~states.isfinite()).nonzero()[0, 0]) + 1
@@ -453,7 +453,7 @@ class StateSpaceModel(nn.Module):
 
             path = kernels.array(self.Q.colour(white).double(), len(white), -1, self.size)
             simulate(path, *forecaster, kernels.array(now.double(), -1, self.size))
-            return torch.from_numpy(path).reshape(white.shape).to(now)
+            return torch.from_numpy(path).reshape(*white.shape[:-1], -1).to(now)
         states = []
         for k, draw in enumerate(white):
             length, row = None if dt is None else dt[k] if dt.ndim > 1 else float(dt[k]), rows[k] if rows else {}

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_oem as oem
-from torch_oem.covariances import kernel
+from torch_oem.covariances import lengths
 
 N = 12
 EYE = torch.eye(N, dtype=torch.float64)
@@ -34,6 +34,9 @@ STRUCTURES = {
     "kernel-ring": lambda n, value, **more: oem.KernelCovariance(n, value, 0.8, **more),
     "kernel-grid": lambda n, value, **more: oem.KernelCovariance((n // 4, 4), value, 0.7, **more),
     "kernel-scattered": lambda n, value, **more: oem.KernelCovariance(normal(n, 2), value, neighbours=6, **more),
+    "field": lambda n, value, **more: oem.FieldCovariance(
+        oem.Grid({"y": range(n // 4), "x": range(4)}, periodic=["x", "y"][: 1 + (n > 4)]), value, 0.8, **more
+    ),
     "scaled": lambda n, value, **more: oem.ScaledCovariance(
         oem.BandedCovariance.from_distances(n, [1, 0.4]), value, **more
     ),
@@ -108,7 +111,7 @@ def test_m_step_returns_a_matrix_that_the_structure_can_hold(make, unit):
 
 def test_m_step_is_the_dense_maximum_within_the_structure(make):
     covariance, moment = general(make), (general(make, seed=1).matrix + positive_definite(N)) / 2
-    nugget = kernel.NUGGET * moment.diag().mean() * EYE * isinstance(covariance, oem.KernelCovariance)
+    nugget = lengths.NUGGET * moment.diag().mean() * EYE * isinstance(covariance, lengths.WithLengths)
     before = height(covariance.matrix + nugget, moment + nugget)
     covariance.fit(moment)
     after = height(covariance.requires_grad_().matrix + nugget, moment + nugget)
@@ -237,7 +240,7 @@ def test_nothing_forms_the_matrix(name):
         covariance = STRUCTURES[name](n, 2.0)
         v = covariance.sample((2,), torch.Generator().manual_seed(0))
         covariance._gram(v), covariance.features(), covariance.fit_variances(covariance.variances)
-        if name != "kernel-scattered":  # whose solve is iterative, and has its own test
+        if name not in ("kernel-scattered", "field"):  # whose solves are iterative and dense
             assert_close(covariance.solve(covariance.multiply(v)), v)
     assert max(sizes) < 50 * n
 

@@ -4,6 +4,7 @@ from torch_oem.covariances.banded import BandedCovariance
 from torch_oem.covariances.base import Covariance, Pattern
 from torch_oem.covariances.conditional import ConditionalCovariance
 from torch_oem.covariances.diagonal import DiagonalCovariance, ScalarCovariance
+from torch_oem.covariances.fields import FieldCovariance
 from torch_oem.covariances.full import FullCovariance
 from torch_oem.covariances.kernel import KernelCovariance
 from torch_oem.covariances.scaled import ScaledCovariance
@@ -14,6 +15,7 @@ __all__ = [
     "ConditionalCovariance",
     "Covariance",
     "DiagonalCovariance",
+    "FieldCovariance",
     "FullCovariance",
     "KernelCovariance",
     "Pattern",

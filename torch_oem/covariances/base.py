@@ -119,6 +119,11 @@ class Covariance(nn.Module):
         half = _linalg.whitener(self.cholesky)
         return vectors @ half.mT @ half
 
+    @property
+    def _white_size(self) -> int:
+        """The length of the rows of white noise that `colour` takes most cheaply."""
+        return self.size
+
     def colour(self, white: Tensor) -> Tensor:
         """Turn rows of unit white noise into rows with this covariance."""
         return white @ self.cholesky.mT
@@ -127,7 +132,7 @@ class Covariance(nn.Module):
         """Draw noise of shape (*shape, n), where `shape` is the runs followed by the number of draws in each."""
         joint_batch(shape=shape[:-1], covariance=self.batch_shape)
         runs = shape[:-1] if len(shape) > len(self.batch_shape) else self.batch_shape
-        return self.colour(white_noise((*runs, shape[-1], self.size), generator).to(self.raw))
+        return self.colour(white_noise((*runs, shape[-1], self._white_size), generator).to(self.raw))
 
     @torch.no_grad()
     def fit(self, matrix: Tensor) -> None:

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from torch_oem._user_code import Caller
 
-MODEL_MODULES = ("model", "components", "systems", "covariances", "data", "_sparse", "_points")
+MODEL_MODULES = ("model", "components", "systems", "covariances", "grid", "data", "_sparse", "_points")
 _OF_TORCH = (nn.Identity, nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
 _COLLECTIONS = {"list": list, "tuple": tuple, "set": set, "Size": torch.Size}
 _REGISTERS = ("_parameters", "_buffers", "_modules")
