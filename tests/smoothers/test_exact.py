@@ -24,9 +24,10 @@ def short_stretches(monkeypatch):
     monkeypatch.setattr("torch_oem.smoothers.shelf.BYTES_IN_MEMORY", 1)
 
 
-def by_statsmodels(model, y, dt):
+def by_statsmodels(model, y, dt=None):
     """Return the smoothed means and covariances. A part of a step moves the state that part of the way."""
     A, H, Q, n = model.dynamics.matrix, model.observation.matrix, model.Q.matrix, model.size
+    dt = torch.ones(len(y)).double() if dt is None else dt
     F = torch.eye(n).double().lerp(A, dt[:, None, None])
     smoother = KalmanSmoother(y.shape[1], n, tolerance=0)
     smoother.bind(y.numpy().copy())
@@ -35,6 +36,8 @@ def by_statsmodels(model, y, dt):
     smoother["state_cov"] = (Q[..., None] * dt.roll(-1)).numpy()
     first = F[0] @ model.prior_cov.matrix @ F[0].T + dt[0] * Q
     smoother.initialize_known((F[0] @ model.prior_mean).numpy(), first.numpy())
+    if not model.has_prior_cov:
+        smoother.initialize_diffuse()
     found = smoother.smooth()
     return double(found.smoothed_state.T), double(found.smoothed_state_cov).permute(2, 0, 1)
 
@@ -106,7 +109,7 @@ def test_a_stream_is_smoothed_as_the_whole_record_across_gaps_and_for_slow_and_c
     tables = (pd.DataFrame(part.numpy(), columns=["y"]) for part in y.split(17))
     found, (mean, covariance) = (
         oem.smooth(model, tables, outliers=False),
-        by_statsmodels(model, y, torch.ones(600).double()),
+        by_statsmodels(model, y),
     )
     torch.testing.assert_close(
         (found.state, found.state_sd**2), (mean, covariance.diagonal(0, 1, 2)), rtol=0, atol=1e-9
@@ -143,3 +146,31 @@ def test_batches_and_single_precision():
     found = oem.smooth(model, y)
     torch.testing.assert_close(found.sd[:, 1, 2], oem.smooth(model, y[:, 1, 2]).sd)
     torch.testing.assert_close(oem.smooth(model.float(), y).mean, found.mean.float(), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("Q", [[0.1, 0.01, 0.05, 0, 0], [0.1, 0, 0, 0, 0], [5, 1, 5, 1, 1]])
+def test_a_diffuse_start_gives_the_numbers_of_statsmodels_from_the_first_row_on(Q, short_stretches):
+    A, _, h, R, _ = HARD["a wide prior"]
+    model, y = oem.StateSpaceModel(A, Q, R, double([h])), 1000 + with_gaps(normal(250, 1).cumsum(0), 0.3)
+    y[:2] = NAN
+    found, (mean, covariance) = oem.smooth(model, y), by_statsmodels(model, y)
+    expected = mean, covariance.diagonal(0, 1, 2), covariance @ double(h) @ double(h)
+    torch.testing.assert_close((found.state, found.state_sd**2, found.sd[:, 0] ** 2), expected, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("lengths", [(30, 29), (90, 4, 11, 30, 9, 50)])
+def test_each_record_has_a_diffuse_start_of_its_own(lengths, short_stretches):
+    model = oem.StateSpaceModel(TREND, [0.3, 0.01], 1.0, [[1.0, 0]])
+    records = {k: 100 * k + normal(rows, 1, seed=k) for k, rows in enumerate(lengths)}
+    found = oem.smooth(model, records)
+    for k, y in records.items():
+        mean, covariance = by_statsmodels(model, y)
+        torch.testing.assert_close(found.state[: len(y), k], mean)
+        torch.testing.assert_close(found.state_sd[: len(y), k] ** 2, covariance.diagonal(0, 1, 2))
+
+
+def test_what_the_rows_cannot_tell_apart_leaves_their_sum_exact():
+    y, twice = normal(40, 1), oem.StateSpaceModel(None, [0.1, 0.2], 1.0, [[1.0, 1]])
+    found, expected = oem.smooth(twice, y), oem.smooth(oem.StateSpaceModel(None, [0.3], 1.0), y)
+    torch.testing.assert_close((found.mean, found.sd), (expected.mean, expected.sd))
+    assert found.state_sd.min() > 1e4

@@ -125,19 +125,7 @@ def smooth(
         lag: the number of later rows that are enough for a row. By default the Kalman, square-root and ensemble
             filters use every one that makes a difference, and a particle filter 20.
     """
-    options: dict[str, Any] = {"filter": filter, "members": members, "seed": seed, "outliers": outliers}
-    options |= {
-        "lag": lag,
-        "id": id,
-        "angles": angles,
-        "sd": sd,
-        "step": step,
-        "dt": dt,
-        "inputs": inputs,
-        "start": start,
-        "engine": engine,
-    }
-    pieces = list(smooth_in_pieces(model, observations, **options))
+    pieces = list(smooth_in_pieces(**locals()))  # the two have the same arguments
     states, observed = (States.join([getattr(piece, name) for piece in pieces]) for name in ("_states", "_observed"))
     return replace(pieces[-1], _states=states, _observed=observed)
 

@@ -50,8 +50,8 @@ class Rows(Series):
         return for_runs(self.y, runs, 1)
 
     def as_given(self) -> "Rows":
-        """Return only what a filter reads."""
-        return replace(self, truth=None, time=None, present=None)
+        """Return only what the filtering depends on."""
+        return replace(self, truth=None, time=None)
 
     def arguments(self, k: int) -> tuple[Tensor, StepLength, dict[str, Any]]:
         """Return y, dt and the inputs of the k-th cycle, as a filter takes them."""

@@ -35,21 +35,28 @@ class Onward(Series):
     noise_scale: Tensor
 
 
+@dataclass(frozen=True, kw_only=True)
+class Revised(Series):
+    """What the later rows make of each analysis."""
+
+    shift: Tensor  # of its mean
+    covariance: Tensor
+    after: Onward  # of the next cycle
+
+
 class Later(NamedTuple):
     """The one cycle after a stretch."""
 
     onward: Onward
-    shift: Tensor  # of its mean, from the analysis
+    shift: Tensor
     covariance: Tensor
 
 
-def go_back(model: StateSpaceModel, rows: Rows, trace: Trace, later: Later | None) -> tuple[Moments, Later]:
+def go_back(model: StateSpaceModel, trace: Trace, later: Later | None) -> tuple[Revised, Later]:
     """Smooth consecutive cycles, given what those after them hand back, and return what these hand back in turn."""
-    assert isinstance(trace.steps, Analysed)
-    steps = trace.steps.map(precise)
-    P, H = steps.covariance, rows.in_own_units(steps.operator)
+    steps = steps_of(trace).map(precise)
     scores = smooth(steps, later and pull_back(later.onward.r[0], later.onward.N[0], later.onward.tangent[0]))
-    own_r = apply(steps.operator.mT, steps.weighted_innovation)
+    P, own_r = steps.covariance, apply(steps.operator.mT, steps.weighted_innovation)
     own = Onward(r=scores.r, N=scores.N, own_r=own_r, tangent=steps.tangent, Q=steps.Q, noise_scale=steps.noise_scale)
     later = later or Later(own[:1].map(torch.zeros_like), own_r[-1], P[-1])
     after = Onward.join([own[1:], later.onward])
@@ -60,14 +67,39 @@ def go_back(model: StateSpaceModel, rows: Rows, trace: Trace, later: Later | Non
         scale = diagonal(covariance) + diagonal(after.Q) * after.noise_scale.square()
         cancels = (subtracted * torch.finfo(trace.mean.dtype).eps ** LOST_DIGITS > scale).any(-1)
         _redo(shift, covariance, cancels, P, after, later)
-    state = (trace.mean + shift).to(trace.mean)
-    moments = Moments(
+    first = map_tensors(Tensor.clone, Later(own[:1], shift[0], covariance[0]))
+    return Revised(shift=shift, covariance=covariance, after=after), first
+
+
+def moments(
+    model: StateSpaceModel, rows: Rows, trace: Trace, revised: Revised, unknown: tuple[Tensor, Tensor] | None
+) -> Moments:
+    """Return the moments of the states and of H x.
+
+    Args:
+        unknown: what a diffuse start adds to each forecast: to its mean, and as a root to its covariance.
+    """
+    steps, after, covariance = steps_of(trace), revised.after, revised.covariance
+    state, H = trace.mean + revised.shift, precise(rows.in_own_units(steps.operator))
+    variance, observed_variance = diagonal(covariance), torch.einsum("...ij,...ij->...i", H @ covariance, H)
+    if unknown:
+        added = precise(steps.retained) @ torch.cat([unknown[0].unsqueeze(-1), unknown[1]], -1)
+        added = added - (after.tangent @ precise(steps.covariance)).mT @ (after.N @ (after.tangent @ added))
+        # The root stays apart, since it is huge in any direction that the rows never show.
+        state, root = state + added[..., 0], added[..., 1:]
+        variance, observed_variance = variance + root.square().sum(-1), observed_variance + (H @ root).square().sum(-1)
+    state = state.to(trace.mean)
+    return Moments(
         state=state,
-        state_variance=diagonal(covariance).clamp(min=0).to(state),
+        state_variance=variance.clamp(min=0).to(state),
         observed=observed_at(model, state, rows),
-        observed_variance=torch.einsum("...ij,...ij->...i", H @ covariance, H).clamp(min=0).to(state),
+        observed_variance=observed_variance.clamp(min=0).to(state),
     )
-    return moments, map_tensors(Tensor.clone, Later(own[:1], shift[0], covariance[0]))
+
+
+def steps_of(trace: Trace) -> Analysed:
+    assert isinstance(trace.steps, Analysed)
+    return trace.steps
 
 
 def _redo(shift: Tensor, covariance: Tensor, cancels: Tensor, P: Tensor, after: Onward, later: Later) -> None:
