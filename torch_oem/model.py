@@ -20,7 +20,7 @@ from torch_oem._long_steps import as_step_lengths, ends_a_row, has_gaps_to_fill,
 from torch_oem._signatures import SD, TURN
 from torch_oem._status import FilterError
 from torch_oem._user_code import Caller, is_built_in
-from torch_oem.covariances import Covariance
+from torch_oem.covariances import Covariance, FieldCovariance
 from torch_oem.covariances.conditional import Rescaled
 from torch_oem.covariances.scaled import fixed_covariance
 from torch_oem.data.ending import Ending
@@ -29,6 +29,7 @@ from torch_oem.data.random import seeded_generator
 from torch_oem.data.state import State
 from torch_oem.data.step_length import StepLength, against_members, by_whole_steps
 from torch_oem.data.tree import cast
+from torch_oem.grid import Grid
 from torch_oem.systems import RK4, Linear, Select, SparseLinear
 
 if TYPE_CHECKING:
@@ -51,9 +52,11 @@ class StateSpaceModel(nn.Module):
         prior_mean, prior_cov: the state one step before the first row. With neither, a linear model starts diffuse,
             apart from variables that the dynamics mark as `stationary`. Otherwise `fit` takes what is left out from
             the data. In a simulation or a loop of your own it is 0 and the identity.
+        grid: the fields and cells that the state consists of. By default it is that of a `FieldCovariance` Q.
     """
 
     prior_mean: Tensor
+    grid: Grid | None = None
     step: Any = None
     """The time that the dynamics and Q are per, as `fit` takes it. A fit to data with times sets it."""
     columns: list[str] | None = None
@@ -85,6 +88,7 @@ class StateSpaceModel(nn.Module):
         *,
         prior_mean: Any = None,
         prior_cov: Any = None,
+        grid: Grid | None = None,
     ) -> None:
         super().__init__()
         if Q is None or R is None:
@@ -93,6 +97,9 @@ class StateSpaceModel(nn.Module):
         stated = _input_size(self.dynamics) or (None if isinstance(Q, Covariance) else _input_size(self.observation))
         self.Q = fixed_covariance(Q, stated, "Q")
         self.size = self.Q.size
+        self.grid = self.Q.grid if grid is None and isinstance(self.Q, FieldCovariance) else grid
+        if self.grid is not None and not (isinstance(self.grid, Grid) and self.grid.size == self.size):
+            raise ValueError(f"grid must be a Grid with the {self.size:,} variables of Q, not {self.grid!r:.100}")
         self.R = fixed_covariance(R, self.size if observation is None else _output_size(self.observation), "R")
         if _input_size(self.observation) not in (None, self.size):
             raise ValueError(f"observation takes {_input_size(self.observation)} variables, but Q has {self.size}")
