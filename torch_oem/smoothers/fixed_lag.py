@@ -13,6 +13,7 @@ from torch_oem.passes.backward import MOST_NUMBERS
 from torch_oem.passes.loop import Loop
 from torch_oem.smoothers.moments import Moments
 
+LONGEST_GAP = 1000  # cycles
 GoBack = Callable[[Filter, list[Cycle]], Iterable[Moments]]  # gives each cycle's moments, newest first
 
 
@@ -24,7 +25,7 @@ def at_fixed_lag(loop: Loop, blocks: Iterable[Rows], lag: int, go_back: GoBack) 
     filter, cycles, waiting = loop.step.filter, list[Cycle](), list[Rows]()
     numbers = 4 * loop.runs.numel() * (filter.members or 1) * max(loop.model.size, loop.model.R.size)
     require_memory(2 * lag * numbers, f"A lag of {lag:,} rows", "Use a shorter one, or fewer members.")
-    longest = max(lag, int(MOST_NUMBERS // (2 * numbers)))
+    longest = max(lag, int(min(MOST_NUMBERS // (2 * numbers), LONGEST_GAP)))
     loop.engine = EagerEngine(loop.step, listener=lambda _, info: cycles.append(info.cycle))
 
     def oldest(count: int) -> tuple[Rows, Moments]:
