@@ -67,6 +67,14 @@ def test_records_of_different_lengths_with_outliers():
     assert long.iloc[50, 0] in line(titled(figure, "Smoothed state of long"), "discounted").get_ydata()
 
 
+def test_the_values_of_a_sum_are_shown_with_their_smoothed_fit():
+    y = twin(30, 1)[1]
+    result = oem.fit(oem.LocalLevel(1, 0.3, 0.5) + oem.Season(4, variance=0.1), y, estimate="none")
+    axes = titled(result.plot(), "Smoothed state")
+    np.testing.assert_allclose(line(axes, "observed").get_ydata(), y[:, 0])
+    np.testing.assert_allclose(line(axes, "mean").get_ydata(), oem.smooth(result.model, y).mean[:, 0])
+
+
 @pytest.mark.parametrize(
     ("cycles", "size", "runs", "options"),
     [(1, 1, (), {}), (40, 2, (2, 3), {"method": "batch", "iterations": 2}), (20, 15, (), {"estimate": "none"})],

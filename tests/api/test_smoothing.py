@@ -86,6 +86,12 @@ def test_a_lone_gross_value_is_left_out_unless_it_is_to_be_kept(as_given):
     assert oem.smooth(random_walk(), as_given(y), outliers=False).mean[30] > 1000
 
 
+def test_a_model_that_was_never_fitted_is_pointed_out():
+    y = normal(20, 1)
+    assert "Q was neither given nor fitted" in repr(oem.smooth(free(), y))
+    assert not oem.smooth(oem.fit(free(), y).model, y).warnings
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [({"lag": 0}, "lag must be"), ({"observations": iter(())}, "no rows"), ({"filter": "rts"}, "filter must be")],

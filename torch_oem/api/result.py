@@ -212,9 +212,8 @@ class Result:
 
     @cached_property
     def _smoothed(self) -> States:
-        if not (pieces := [rows for rows in self._rows or [self._estimate.summary.last_given] if rows]):
+        if not (rows := Rows.join(self._rows) if self._rows else self._estimate.summary.last_given):
             raise ValueError("the checkpoint kept too little of its rows to smooth them. Pass them to oem.smooth")
-        rows = Rows.join(pieces)
         filtered = self._filtered[-len(rows) :]
         moments = smoothed_end(self._estimate, rows, filtered.mean[0], filtered.variance[0])
         return replace(filtered, mean=moments.state, variance=moments.state_variance)

@@ -152,13 +152,19 @@ def smooth_in_pieces(
 
     Several records come as one piece. Each piece has all the warnings so far.
     """
-    model, lag = _copy(model), None if lag is None else as_count(lag, "lag")
+    given, model, lag = model, _copy(model), None if lag is None else as_count(lag, "lag")
     filter, members, outliers = as_in_fit(model, filter, members, outliers)
     threshold = 4.0 if outliers is True else outliers or None
     options = FitOptions(filter=filter, members=members, seed=seed, outliers=threshold, engine=engine)
     source = Source(model, observations, dt, inputs, step=step, id=id, angles=angles, sd=sd, start=start)
     source.joins_records = not callable(filter)
-    pieces = _pieces(Reading(source, screens=outliers is None), options, lag)
+    reading = Reading(source, screens=outliers is None)
+    reading.intake.warnings = [
+        f"{name} was neither given nor fitted, so it is a placeholder. Smooth with the model of oem.fit's result."
+        for name, covariance in {"Q": given.Q, "R": given.R}.items()
+        if not (covariance.has_value or covariance._has_moved()) and covariance.variances.any()
+    ]
+    pieces = _pieces(reading, options, lag)
     return iter(without_autocast(lambda: next(pieces, None)), None)
 
 

@@ -1,8 +1,8 @@
 """The report's last row: the smoothed state, and the checks of the innovations."""
 
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import PurePath
+from typing import NamedTuple
 from warnings import catch_warnings
 
 import numpy as np
@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from torch import Tensor
 
 from torch_oem._status import FilterError, FilterWarning
-from torch_oem.data.series import Trace, for_runs
+from torch_oem.data.series import for_runs
 from torch_oem.diagnostics import innovations
 from torch_oem.diagnostics.variances import direct_columns
 from torch_oem.fitting.estimate import Estimate
@@ -22,12 +22,20 @@ from torch_oem.fitting.smoothed import smoothed_end
 from torch_oem.labels import Labels, has_time
 from torch_oem.output.intervals import Z_95
 from torch_oem.output.plots.style import ALERT, COLOURS, FAINT, GREY, INK, SMALL, array, legend, literal, panel
-from torch_oem.smoothers import NoSmoother
+from torch_oem.smoothers import Moments, NoSmoother
 
 # With more cycles than these, the interval could not be told from the line.
 LONGEST_SHOWN, LONGEST_LAG, WIDEST = 120, 20, 5
 # The cycles that are smoothed before the shown ones, unless the state is small; and the most numbers in a cycle.
 LEAD_IN, LARGEST_FROM_AFAR, MOST_SMOOTHED = 30, 40, 1e6
+
+
+class Curve(NamedTuple):
+    name: str
+    mean: np.ndarray
+    variance: np.ndarray
+    truth: np.ndarray | None
+    column: int | None  # of the observations that belong beside it
 
 
 def draw(figure: Figure, top: float, height: float, estimate: Estimate, labels: Labels) -> None:
@@ -55,41 +63,50 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
     end = len(trace) - int(last.flip(0).byte().argmax())
     time = (trace.cycle if rows.time is None else of_run(rows.time, 0)).cpu()
     shown = (has_time(time) & own)[:end].nonzero()[-LONGEST_SHOWN:, 0]
-    trace, title = _smoothed(estimate, int(shown[0]))
     x, time_name = _times(time, labels, shown)
+    smoothed = _smoothed(estimate, int(shown[0]))
+
+    def values(series: Tensor, k: int) -> np.ndarray:
+        return array(of_run(series)[shown - len(trace), k])
+
+    def of_variable(i: int) -> Curve:
+        mean, variance = (smoothed.state, smoothed.state_variance) if smoothed else (trace.mean, trace.variance)
+        truth = None if rows.truth is None else values(rows.truth, i)
+        return Curve(labels.states[i], values(mean, i), values(variance, i), truth, columns.get(i))
+
     columns = direct_columns(estimate.model)
     columns = columns or {i: i for i in range(estimate.model.size * (labels.states == labels.columns))}
     # The best observed variable, and a hidden one if there is any.
     counts = (seen[shown, run].sum(0) * ~of_run(estimate.summary.is_constant[None])[0]).tolist()
     ranked = sorted(columns, key=lambda i: -counts[columns[i]])
     hidden = [i for i in range(min(estimate.model.size, len(columns) + 2)) if i not in columns]
-    variables = [*ranked[:1], *hidden, *ranked[1:2]][:2]
-    title += (
+    curves = [of_variable(i) for i in [*ranked[:1], *hidden, *ranked[1:2]][:2]]
+    if smoothed and not columns:  # no variable is observed as it is, so the values are shown with H x
+        j = int(np.argmax(counts))
+        mean, variance = values(smoothed.observed, j), values(smoothed.observed_variance, j)
+        curves = [Curve(labels.columns[j], mean, variance, None, j), curves[0]]
+    title = ("Smoothed state" if smoothed else "Filtered state") + (
         f" of {literal(PurePath(labels.records[record]).name, 24)}" if labels.records else f", run {run}" * bool(runs)
     )
-    each, colour = (height + 0.1) / len(variables), COLOURS["state"]
-    for k, i in enumerate(variables):
-        axes, name = panel(figure, 1.15, top + k * each, 4.6, each - 0.1, title * (k == 0)), labels.states[i]
-        mean, half = (
-            array(of_run(trace.mean)[shown, i]),
-            Z_95 * array(of_run(trace.variance)[shown, i].clamp(min=0).sqrt()),
-        )
+    each, colour = (height + 0.1) / len(curves), COLOURS["state"]
+    for k, curve in enumerate(curves):
+        axes = panel(figure, 1.15, top + k * each, 4.6, each - 0.1, title * (k == 0))
+        mean, half = curve.mean, Z_95 * np.sqrt(curve.variance.clip(0))
         axes.plot(x, mean, color=colour, linewidth=1.2, label="mean")
-        if rows.truth is not None:
-            axes.plot(x, array(of_run(rows.truth)[shown, i]), "--", color=INK, linewidth=0.8, label="truth")
-        if i in columns:
-            y = array(of_run(rows.y)[shown, columns[i]])
+        if curve.truth is not None:
+            axes.plot(x, curve.truth, "--", color=INK, linewidth=0.8, label="truth")
+        if curve.column is not None:
+            y = values(rows.y, curve.column)
             axes.plot(x, y, ".", color=GREY, markersize=3, label="observed")
             if trace.discounted is not None:
-                flags = array(of_run(trace.discounted)[shown, columns[i]]) > 0
+                flags = values(trace.discounted, curve.column) > 0
                 axes.plot(x[flags], y[flags], "x", color=ALERT, markersize=5, label="discounted")
         # The prior's interval may be huge, and must not flatten the rest.
         low, high = axes.get_ylim()
         axes.fill_between(x, mean - half, mean + half, color=colour, alpha=0.22, linewidth=0, label="95%")
         axes.set_ylim(min(low, mean.min() - np.median(half)), max(high, mean.max() + np.median(half)))
-        unit = f"\n[{literal(labels.units[name], 12)}]" if name in labels.units else ""
-        axes.set_ylabel(literal(name, 26 // len(variables)) + unit)
-        axes.yaxis.set_major_locator(MaxNLocator(5 // len(variables) + 1))
+        axes.set_ylabel(_label(curve.name, labels.units.get(curve.name), 26 // len(curves)))
+        axes.yaxis.set_major_locator(MaxNLocator(5 // len(curves) + 1))
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:.7g}"))
         axes.margins(x=0.01)
         if x.dtype.kind == "M":
@@ -99,25 +116,27 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if k == 0:
             legend(axes)
-        axes.tick_params(labelbottom=i == variables[-1])
+        axes.tick_params(labelbottom=curve is curves[-1])
     axes.set_xlabel(time_name)
 
 
-def _smoothed(estimate: Estimate, first: int) -> tuple[Trace, str]:
-    """Return the last cycles, smoothed from the `first` of them on, and their title. Else return the filtered."""
+def _smoothed(estimate: Estimate, first: int) -> Moments | None:
+    """Smooth the summary's cycles from the `first` on at least, unless that costs too much memory, or fails."""
     trace, given = estimate.summary.last_trace, estimate.summary.last_given
     # A linear model may remember far back. An ensemble soon forgets where it was started.
     first = max(0, first - LEAD_IN) if estimate.members or estimate.model.size > LARGEST_FROM_AFAR else 0
     is_affordable = trace.mean[0].numel() * (estimate.members or estimate.model.size) <= MOST_SMOOTHED
     if is_affordable and given and len(given) >= len(trace) - first:
         with suppress(FilterError, NoSmoother), catch_warnings(action="ignore", category=FilterWarning):
-            found = smoothed_end(estimate, given[first - len(trace) :], trace.mean[first], trace.variance[first])
-            mean, variance = (
-                torch.cat([trace.mean[:first], found.state]),
-                torch.cat([trace.variance[:first], found.state_variance]),
-            )
-            return replace(trace, mean=mean, variance=variance), "Smoothed state"
-    return trace, "Filtered state"
+            return smoothed_end(estimate, given[first - len(trace) :], trace.mean[first], trace.variance[first])
+    return None
+
+
+def _label(name: str, unit: str | None, width: int) -> str:
+    """Return two lines at most: the name and its unit, or the parts of a long name."""
+    if unit:
+        return f"{literal(name, width)}\n[{literal(unit, 12)}]"
+    return "\n".join(literal(line, width) for line in name.rsplit(" ", len(name) > width))
 
 
 def _times(time: Tensor, labels: Labels, shown: Tensor) -> tuple[np.ndarray, str]:
