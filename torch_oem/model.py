@@ -25,7 +25,8 @@ from torch_oem.covariances.conditional import Rescaled
 from torch_oem.covariances.scaled import fixed_covariance
 from torch_oem.data.ending import Ending
 from torch_oem.data.matrices import Matrices
-from torch_oem.data.random import seeded_generator
+from torch_oem.data.random import autocorrelated, seeded_generator
+from torch_oem.data.series import Trace, for_runs
 from torch_oem.data.state import State
 from torch_oem.data.step_length import StepLength, against_members, by_whole_steps
 from torch_oem.data.tree import cast
@@ -53,6 +54,9 @@ class StateSpaceModel(nn.Module):
             apart from variables that the dynamics mark as `stationary`. Otherwise `fit` takes what is left out from
             the data. In a simulation or a loop of your own it is 0 and the identity.
         grid: the fields and cells that the state consists of. By default it is that of a `FieldCovariance` Q.
+        autocorrelation: of errors that last from one step to the next, such as {"R": 0.8}. Q and R stay their
+            covariances.
+        offsets: a constant that is added to each observed column.
     """
 
     prior_mean: Tensor
@@ -78,6 +82,9 @@ class StateSpaceModel(nn.Module):
     _prior_was_guessed = False
     _state_suffixes: tuple[str, ...] = ()  # in a model with several variables per column, their names after its own
     bias: Tensor | None
+    offsets: Tensor | None
+    Q_autocorrelation: Tensor | None
+    R_autocorrelation: Tensor | None
 
     def __init__(
         self,
@@ -89,6 +96,8 @@ class StateSpaceModel(nn.Module):
         prior_mean: Any = None,
         prior_cov: Any = None,
         grid: Grid | None = None,
+        autocorrelation: Mapping[str, float] | None = None,
+        offsets: Any = None,
     ) -> None:
         super().__init__()
         if Q is None or R is None:
@@ -113,6 +122,9 @@ class StateSpaceModel(nn.Module):
         self.register_buffer("bias", None)
         self.register_buffer("_column_ranges", None, persistent=False)
         self.register_buffer("_state_ranges", None, persistent=False)
+        self.register_buffer("offsets", None if offsets is None else as_vector(offsets, self.R.size, "offsets"))
+        for name, value in _as_autocorrelation(autocorrelation).items():
+            self.register_buffer(f"{name}_autocorrelation", value)
         self._last_dynamics, self._last_observation = Caller(self.dynamics), Caller(self.observation)
         self._follow_Q(
             [part for part, given in [(self.dynamics, dynamics), (self.observation, observation)] if part is not given]
@@ -123,7 +135,7 @@ class StateSpaceModel(nn.Module):
     def _follow_Q(self, made_here: list[Any]) -> None:
         """Give the model's own tensors the dtype and device of Q, and the built-in systems its device."""
         like = self.Q.raw
-        self.prior_mean = self.prior_mean.to(like)
+        self._apply(lambda tensor: tensor.to(like), recurse=False)
         for part in (self.R, self.prior_cov, *made_here):
             part.to(like)
         for part in self.modules():
@@ -227,6 +239,44 @@ class StateSpaceModel(nn.Module):
             return None
         variables = ~getattr(self.dynamics, "stationary", self.prior_mean.new_zeros(self.size, dtype=torch.bool))
         return variables if variables.any() else None
+
+    @property
+    def _starts_stationary(self) -> bool:
+        """Whether the variables that the dynamics mark as `stationary` start from that distribution."""
+        return self._starts_diffuse
+
+    @property
+    def autocorrelation(self) -> dict[str, float]:
+        """From one step to the next, of each of the errors "Q" and "R" that lasts."""
+        values = {name: getattr(self, f"{name}_autocorrelation") for name in "QR"}
+        return {name: float(value) for name, value in values.items() if value is not None}
+
+    @property
+    def _has_lasting_errors(self) -> bool:
+        """Whether a filter needs the enlarged model, which has them in its state."""
+        return any(value is not None for value in (self.Q_autocorrelation, self.R_autocorrelation, self.offsets))
+
+    def _autoregressions(self) -> list[tuple[Any, slice]]:
+        """Return the dynamics of each autoregression whose coefficients `fit` learns, with its variables."""
+        return []
+
+    @property
+    def _own_parameters(self) -> tuple[str, ...]:
+        """The names of those coefficients."""
+        own = [lags.coefficients for lags, _ in self._autoregressions()]
+        return tuple(name for name, parameter in self.named_parameters() if any(parameter is item for item in own))
+
+    def _reported(self) -> "StateSpaceModel":
+        """Return the model that results speak of. For an enlarged model, that is the user's own."""
+        return self
+
+    def _reported_trace(self, trace: Trace) -> Trace:
+        """Return what a trace says of that model's variables."""
+        return trace
+
+    def _without_noise(self, states: Tensor) -> Tensor:
+        """Return states (..., n) with zeros for any observation error that they hold."""
+        return states
 
     @property
     def _has_constant_noise(self) -> bool:
@@ -373,11 +423,12 @@ class StateSpaceModel(nn.Module):
             name: as_tensor(value, f"the input '{name}'").to(self.prior_mean.device) for name, value in inputs.items()
         }
         self._check_linearity(row)
-        if not (self.is_linear and self._has_constant_noise):
-            raise ValueError("only a linear model whose Q and R are constant has matrices")
+        if not (self.is_linear and self._has_constant_noise) or self.autocorrelation:
+            raise ValueError("only a linear model whose Q and R are constant, and not autocorrelated, has matrices")
         runs = self.batch_shape if self._may_differ_by_run or self.bias is not None else ()
         A, b = self._coefficients(lambda x: self.propagate(x, **row), runs)
         H, d = self._coefficients(lambda x: self.observe(x, **row), runs)
+        d = d if self.offsets is None else d + self.offsets
         parts = (A, b, self.Q.matrix, H, d, self.R.matrix, self.prior_mean, self.prior_cov.matrix)
         return Matrices(*(part.detach().cpu().double().numpy().copy() for part in parts))
 
@@ -435,6 +486,10 @@ class StateSpaceModel(nn.Module):
         if start is None:
             start = self.prior_mean + self.prior_cov.sample((*runs, 1), generator).squeeze(-2)
         white = torch.randn(cycles, *runs, 1, self.Q._white_size, generator=generator, dtype=torch.float64).to(start)
+        if self.Q_autocorrelation is not None:
+            # Such an error acts throughout a step, from its value at the start, so it grows as dt and not as its root.
+            white = autocorrelated(white, self.Q_autocorrelation, None if dt is None else dt.roll(1, 0))
+            white = white if dt is None else white * for_runs(dt, runs).sqrt()[..., None, None]
         states = self._path(start.expand(*runs, -1).unsqueeze(-2), white, dt, rows)
         if on_host(states) and not states.isfinite().all():
             cycle = int((~states.isfinite()).nonzero()[0, 0]) + 1
@@ -448,6 +503,9 @@ class StateSpaceModel(nn.Module):
         else:
             each = (self.R_of_row(x.squeeze(-2), rows[k] if rows else {}) for k, x in enumerate(states))
             noise = torch.stack([R.sample((*runs, 1), generator) for R in each])
+        if self.R_autocorrelation is not None:
+            noise = autocorrelated(noise, self.R_autocorrelation, dt)
+        clean = clean if self.offsets is None else clean + self.offsets.unsqueeze(-2)
         noise = noise if self.usual_sd is None or SD in series else noise * self.usual_sd.to(noise)
         y = in_range(clean + noise, self._column_ranges)
         return self._states_in_range(states).squeeze(-2)[shown], y.squeeze(-2)[shown]
@@ -485,6 +543,13 @@ def _as_map(value: Any, name: str) -> Callable[..., Tensor]:
         return value if callable(value) else Linear(value)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
+
+
+def _as_autocorrelation(given: Mapping[str, float] | None) -> dict[str, Tensor | None]:
+    is_named = isinstance(given := {} if given is None else given, Mapping) and given.keys() <= {"Q", "R"}
+    if not is_named or not all(abs(value) < 1 for value in given.values()):
+        raise ValueError(f'autocorrelation gives "Q", "R" or both a number between -1 and 1, not {given!r:.60}')
+    return {name: torch.tensor(float(given[name]), dtype=torch.float64) if name in given else None for name in "QR"}
 
 
 def _input_size(function: Any) -> int | None:

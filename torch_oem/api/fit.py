@@ -38,6 +38,8 @@ def fit(
     seed: int = 0,
     track: bool = False,
     bias: bool = False,
+    autocorrelated: str | None = None,
+    offsets: bool = False,
     outliers: float | bool | None = None,
     id: str | None = None,
     angles: Mapping[Any, Any] | Literal[False] | None = None,
@@ -82,6 +84,8 @@ def fit(
         seed: decides every random draw.
         track: follow a drifting Q and R instead of averaging them.
         bias: estimate a constant error of the model beside Q, as `result.model.bias`.
+        autocorrelated: "Q", "R" or "QR": that error lasts from step to step, with a coefficient that is learned.
+        offsets: estimate a constant error of each observed column.
         outliers: discount values this many standard deviations from their forecast; True means 4. By default only a
             lone gross value is left out, and False keeps even that.
         id: the column that names each row's record, in a long table of several that have their own times.
@@ -125,7 +129,7 @@ def fit(
     outliers = _plain(outliers)
     threshold = 4.0 if outliers is True else outliers or None
     given = (estimate, method, filter, e_step, members, lag, seed, track, bias, threshold, iterations, engine, compile)
-    options = FitOptions(*map(_plain, given))
+    options = FitOptions(*map(_plain, (*given, autocorrelated, offsets)))
     plan, learned = Plan(options), dict[str, torch.Tensor]()
     loader = observations if isinstance(observations, torch.utils.data.DataLoader) else None
     is_trained = optimizer is not None or loader is not None
@@ -134,6 +138,8 @@ def fit(
         raise ValueError("scheduler, clip, epochs, loss and validation belong to learning, which needs an optimizer")
     if optimizer is None and not options.names and (lag is not None or e_step != "auto"):
         raise ValueError("lag and e_step would be ignored, since nothing is estimated")
+    if (is_trained or distributed) and options.enlarges(model):
+        raise ValueError("autocorrelated errors and offsets go with neither training, a loader nor several processes")
     if loader is not None:
         from torch_oem.learning.batches import first_trajectories
 
@@ -174,7 +180,7 @@ def fit(
         [listener for listener in (callback, progress and writes and bar) if listener],
         keeps_states=keeps_states and (source.is_whole or options.resolved_method != "online"),
         screens=bool(options.names or model._ending) and outliers is None and loader is None,
-        model_moves=bool(learned or bias),
+        model_moves=bool(learned or bias or autocorrelated or model._autoregressions()),
         may_end_early=not (source.is_whole or distributed),
     )
     with contextlib.ExitStack() as stack:

@@ -38,13 +38,15 @@ class Folder:
         # Where a last pass will give the states, they wait under another name.
         self._states_path = path / ("states.csv" if estimation.options.resolved_method == "online" else ONLINE_STATES)
         self.states = self._closing.enter_context(contextlib.closing(Journal(self._states_path, lengths["states"])))
-        self.events = self._closing.enter_context(contextlib.closing(EventLog(path, self.estimation.model, labels)))
+        self.events = self._closing.enter_context(
+            contextlib.closing(EventLog(path, estimation.model._reported(), labels))
+        )
         self.events.rewind(*lengths["events"])
         self._final: Any = None
         self._due = time.monotonic()
 
     def log(self, event: Event) -> None:
-        rows, trace, self.events.model = event.rows, event.trace, self.estimation.model
+        rows, trace, self.events.model = event.rows, event.trace, self.estimation.model._reported()
         if not self.history.length or (event.stage == "online" and trace is not None and trace.cycle[0] == 1):
             self.history.clear()
             self.states.clear()
@@ -115,7 +117,8 @@ class Folder:
 
     def _log_errors(self, event: Event) -> None:
         online = self.estimation.online
-        if event.stage == "online" and online.information and online.information.cycles == event.cycles:
+        is_own = self.events.model is self.estimation.model
+        if is_own and event.stage == "online" and online.information and online.information.cycles == event.cycles:
             self.events.log_scalars(event.cycles, _error_scalars(online.errors()))
 
 

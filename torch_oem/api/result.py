@@ -107,6 +107,16 @@ class Result:
         return {name: error for name, (_, error) in terms.coefficients(self._estimate).items()}
 
     @property
+    def autocorrelation(self) -> dict[str, float]:
+        """From one step to the next, of each of the errors "Q" and "R" that lasts."""
+        return self._estimate.model.autocorrelation
+
+    @property
+    def offsets(self) -> Tensor | None:
+        """The constant error of each observed column, if the model has any."""
+        return self._estimate.model.offsets
+
+    @property
     def log_likelihood(self) -> Tensor:
         """Of the whole record under Q and R. After an online pass alone, the sum of the cycles' own terms."""
         each = self._estimate.summary.log_likelihood

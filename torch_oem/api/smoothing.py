@@ -208,7 +208,7 @@ def _pieces(reading: Reading, options: FitOptions, lag: int | None) -> Iterator[
         opening = lanes.openings(first, scales.usual_rows(first.y[:1, :1].expand(1, len(reading.labels.records), -1)))
     guess_from_data(model, opening, options.outliers)
     loop = smoothing_loop(options.step(model), options.seed, first, EngineChoice(options.engine))
-    require_separate_members(model, loop.state, first.arguments(0)[2])
+    require_separate_members(loop.model, loop.state, first.arguments(0)[2])
     found = smoothed(loop, itertools.chain([first], blocks), lag)
     if reading.labels.records:
         parts = [moments for _, moments in found]

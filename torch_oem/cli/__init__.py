@@ -131,6 +131,12 @@ def _shared_options(command: Any) -> Any:
         _option("--epochs", COUNT, "Passes over the record with --learn.  [default: enough to converge]"),
         _option("--track", bool, "Follow a drifting Q and R instead of averaging."),
         _option("--bias", bool, "Estimate a constant error of the model beside Q."),
+        _option("--offsets", bool, "Estimate a constant error of each observed column."),
+        _option(
+            "--autocorrelated",
+            click.Choice(["Q", "R", "QR"]),
+            "That error lasts from step to step, with a learned coefficient.",
+        ),
         _option(
             "--outliers/--no-outliers",
             bool,

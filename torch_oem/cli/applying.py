@@ -25,7 +25,8 @@ from torch_oem.model import StateSpaceModel
 from torch_oem.output import export
 
 # With any of these there is a fit even if nothing is estimated, and it uses them or refuses them.
-OF_A_FIT = ("out", "resume", "json", "learn", "epochs", "iterations", "e_step", "track", "bias", "compile")
+OF_A_FIT = ["out", "resume", "json", "learn", "epochs", "iterations", "e_step", "track", "compile"]
+OF_A_FIT += ["bias", "offsets", "autocorrelated"]
 APPLYING = ("filter", "members", "seed", "outliers")
 
 

@@ -16,7 +16,7 @@ from torch_oem.cli.processes import is_one_of_several
 from torch_oem.model import StateSpaceModel
 
 PASSED_ON = ["estimate", "filter", "members", "lag", "iterations", "seed", "track", "bias", "outliers", "out", "resume"]
-PASSED_ON += ["engine", "compile"]
+PASSED_ON += ["engine", "compile", "autocorrelated", "offsets"]
 
 
 def fit_with(flags: Flags, model: StateSpaceModel, observations: Any, method: str, **more: Any) -> Result:

@@ -1,6 +1,5 @@
 """A disturbance that fades."""
 
-import math
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 from torch_oem._checks import as_finite
 from torch_oem._limits import as_count
 from torch_oem.components.base import Component, Variable, one_variance
-from torch_oem.data.step_length import by_whole_steps
+from torch_oem.data.step_length import by_whole_steps, decay
 from torch_oem.systems import Select
 
 FIRST_GUESS = 0.5  # at zero, an autoregression could not be told from white noise
@@ -44,7 +43,7 @@ class Autoregression(Component):
         if not is_stationary(a := a.reshape(order, -1).expand(order, columns).clone()).all():
             raise ValueError("these coefficients make an autoregression that does not fade; a LocalLevel may suit")
         variables = [Variable("ar", "ar"), *(Variable(f"ar lag {lag}") for lag in range(1, order))]
-        super().__init__(variables, columns, Lags(a, columns), Q, R, Select(range(columns)), **prior)
+        super().__init__(variables, columns, Lags(a, columns), Q, R, Select(range(columns)), batch_shape, **prior)
 
 
 class Lags(nn.Module):
@@ -59,23 +58,15 @@ class Lags(nn.Module):
         self.register_buffer("stationary", coefficients.new_ones(len(coefficients) * columns).bool(), persistent=False)
 
     def forward(self, x: Tensor, dt: float | Tensor = 1.0) -> Tensor:
-        return x * self._decay(dt) if self._takes_any_step else by_whole_steps(self._step, x, dt)
+        return x * decay(self.coefficients[0], dt) if self._takes_any_step else by_whole_steps(self._step, x, dt)
 
     def noise_scale(self, usual: Tensor, dt: float | Tensor) -> Tensor:
         """Return the scale of the noise that keeps the variance as it is, over a cycle of length dt."""
         if not self._takes_any_step:
             return usual
-        decay = self._decay(dt.unsqueeze(-1) if isinstance(dt, Tensor) else dt)
-        share = (1 - decay.square()) / (1 - self.coefficients[0].square())
-        return (share.where(share > 0, 1).sqrt() * (share > 0)).expand_as(usual)
-
-    def _decay(self, dt: float | Tensor) -> Tensor:
-        """Return the real part of the coefficient to the power dt."""
         a = self.coefficients[0]
-        if not isinstance(dt, Tensor) and dt == 1:
-            return a
-        size = a.abs().clamp(min=torch.finfo(a.dtype).tiny) ** dt
-        return size * (math.pi * dt * (a < 0).to(a)).cos()
+        share = (1 - decay(a, dt.unsqueeze(-1) if isinstance(dt, Tensor) else dt).square()) / (1 - a.square())
+        return (share.where(share > 0, 1).sqrt() * (share > 0)).expand_as(usual)
 
     def _step(self, x: Tensor) -> Tensor:
         newest = (x.unflatten(-1, (-1, self.columns)) * self.coefficients).sum(-2)

@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import accumulate
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -33,9 +34,18 @@ class Component(StateSpaceModel):
     """
 
     def __init__(
-        self, variables: Sequence[Variable], columns: int, dynamics: Any, Q: Any, R: Any, observation: Any, **prior: Any
+        self,
+        variables: Sequence[Variable],
+        columns: int,
+        dynamics: Any,
+        Q: Any,
+        R: Any,
+        observation: Any,
+        _runs: Any = (),
+        **prior: Any,
     ) -> None:
-        super().__init__(dynamics, Q, DiagonalCovariance(columns) if R is None else R, observation, **prior)
+        usual_R = DiagonalCovariance(columns, batch_shape=_runs)
+        super().__init__(dynamics, Q, usual_R if R is None else R, observation, **prior)
         if (self.size, self.R.size) != (len(variables) * columns, columns):
             raise ValueError(
                 f"a {type(self).__name__} of {columns} columns needs a Q of size {len(variables) * columns} and an R "
@@ -47,10 +57,12 @@ class Component(StateSpaceModel):
     def __add__(self, other: "Component") -> "Sum":
         return Sum(self, other)
 
-    @property
-    def _own_parameters(self) -> tuple[str, ...]:  # type: ignore[override]
-        """The autoregression coefficients, which `fit` learns beside Q and R."""
-        return tuple(name for name, _ in self.named_parameters() if name.endswith(".coefficients"))
+    def _autoregressions(self) -> list[tuple[Any, slice]]:
+        return _autoregressions(self.dynamics, 0, self.size)
+
+    def _with_own_covariances(self) -> Self:
+        # The coefficients are fitted as Q and R are, so the copy needs its own.
+        return copy.deepcopy(self) if self._autoregressions() else super()._with_own_covariances()
 
     def noise_scale(self, dt: StepLength) -> Tensor:
         return noise_scale(self.dynamics, super().noise_scale(dt), dt)
@@ -79,6 +91,7 @@ class Sum(Component):
             BlockCovariance(blocks, silent if len(silent) < len(blocks) else ()),
             given[0] if R is None and given else R,
             Total(parts),
+            max((part.R.batch_shape for part in parts), key=len),
             **_joined_priors(parts, prior),
         )
 
@@ -88,13 +101,13 @@ class SideBySide(nn.Module):
 
     linear = True
 
-    def __init__(self, parts: Sequence[StateSpaceModel]) -> None:
+    def __init__(self, parts: Sequence[Any]) -> None:
         super().__init__()
         self.parts, self.sizes = nn.ModuleList(part.dynamics for part in parts), [part.size for part in parts]
         self._takes_any_step = all(part._takes_any_step for part in parts)
         self._take_dt = [part._dynamics.takes("dt") for part in parts]
         for mark in ("integrated", "stationary"):
-            flags = [getattr(part.dynamics, mark, part.prior_mean.new_zeros(part.size, dtype=bool)) for part in parts]
+            flags = [getattr(part.dynamics, mark, torch.zeros_like(part.Q.groups).bool()) for part in parts]
             self.register_buffer(mark, torch.cat(flags), persistent=False)
 
     def forward(self, x: Tensor, dt: float | Tensor = 1.0) -> Tensor:
@@ -112,7 +125,7 @@ class Total(nn.Module):
 
     linear = True
 
-    def __init__(self, parts: Sequence[StateSpaceModel]) -> None:
+    def __init__(self, parts: Sequence[Any]) -> None:
         super().__init__()
         self.parts, self.sizes = nn.ModuleList(part.observation for part in parts), [part.size for part in parts]
         self._names = [part.input_names for part in parts]
@@ -150,11 +163,18 @@ def one_variance(block: Tensor, columns: int, variance: Any, batch_shape: Sequen
     )
 
 
+def _autoregressions(dynamics: Any, start: int, size: int) -> list[tuple[Any, slice]]:
+    if not isinstance(dynamics, SideBySide):
+        return [(dynamics, slice(start, start + size))] if hasattr(dynamics, "coefficients") else []
+    each = zip(dynamics.parts, accumulate(dynamics.sizes, initial=start), dynamics.sizes, strict=False)
+    return [found for part in each for found in _autoregressions(*part)]
+
+
 def _checked(components: Sequence[Component]) -> Sequence[Component]:
     for item in components:
         if not isinstance(item, Component):
             raise TypeError(f"only components add up, such as LocalLevel() + Season(12), not a {type(item).__name__}")
-        if item.bias is not None:
+        if item.bias is not None or item._has_lasting_errors:
             raise ValueError("a component with a bias, offsets or autocorrelated errors cannot be added to others")
     if len(columns := {item.R.size for item in components}) != 1:
         raise ValueError(f"components must all have one number of columns, but these have {sorted(columns)}")
@@ -183,7 +203,7 @@ def _distinct(variables: Sequence[Variable]) -> list[Variable]:
 
 
 def _joined_priors(parts: Sequence[Component], prior: dict[str, Any]) -> dict[str, Any]:
-    joined = {}
+    joined: dict[str, Any] = {}
     for name in {"prior_mean", "prior_cov"} - prior.keys():
         given = [getattr(part, name) for part in parts if getattr(part, f"has_{name}")]
         if 0 < len(given) < len(parts):

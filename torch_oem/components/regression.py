@@ -25,7 +25,7 @@ class Regression(Component):
             raise ValueError(f"an input cannot be named '{taken[0]}'; rename that column")
         Q = one_variance(torch.eye(len(names)), columns, 0.0, batch_shape)
         variables = [Variable(name, is_coefficient=True) for name in names]
-        super().__init__(variables, columns, None, Q, R, Effects(names), **prior)
+        super().__init__(variables, columns, None, Q, R, Effects(names), batch_shape, **prior)
 
 
 class Effects(nn.Module):

@@ -45,7 +45,7 @@ class Season(Component):
         Q = one_variance(to_state @ to_state.T, columns, variance, batch_shape)
         variables = [*map(Variable, names[:-1]), Variable(names[-1], "season")]
         dynamics = Waves(float(period), waves, Q.size // len(names))
-        super().__init__(variables, columns, dynamics, Q, R, Select(range(columns)), **prior)
+        super().__init__(variables, columns, dynamics, Q, R, Select(range(columns)), batch_shape, **prior)
 
 
 class Waves(nn.Module):

@@ -57,5 +57,5 @@ class ConstantVelocity(Component):
         Q = ScaledCovariance(shape, intensity, groups=[*range(columns)] * 2, batch_shape=batch_shape)
         dynamics = _Integrator(columns, noise_through_rate=True)
         variables = [Variable("level"), Variable("velocity", "velocity")]
-        super().__init__(variables, columns, dynamics, Q, R, per_column([[1, 0]], columns), **prior)
+        super().__init__(variables, columns, dynamics, Q, R, per_column([[1, 0]], columns), batch_shape, **prior)
         self._state_suffixes = ("", " velocity")

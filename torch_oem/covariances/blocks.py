@@ -1,7 +1,8 @@
 """A covariance of independent groups of variables, each with a structure of its own."""
 
 import copy
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,9 +26,10 @@ class BlockCovariance(Covariance):
         raw = torch.cat([raws[k].reshape(*runs, -1) for k in free], -1)
         super().__init__(sum(sizes), raw if has_value else None, _raw=raw)
         self.sizes, self.free, self._shapes = sizes, free, shapes
-        self.structures = nn.ModuleList(copy.deepcopy(block) for block in blocks)
-        for k, structure in enumerate(self.structures):
-            structure.has_value, structure.batch_shape = blocks[k].has_value or blocks[k]._has_moved(), runs
+        structures = [copy.deepcopy(block) for block in blocks]
+        self.structures: Any = nn.ModuleList(structures)
+        for k, structure in enumerate(structures):
+            structure.has_value, structure.batch_shape = structure.has_value or structure._has_moved(), runs
             del structure.raw  # as a buffer it follows `.to()`, while optimizers leave it alone
             structure.register_buffer("raw", raws[k].clone(), persistent=k not in free)
 
@@ -54,13 +56,13 @@ class BlockCovariance(Covariance):
         return torch.cat([block.variances.expand(*self.raw.shape[:-1], -1) for block in self.blocks], -1)
 
     def multiply(self, vectors: Tensor) -> Tensor:
-        return self._by_block(vectors, lambda block, part: block.multiply(part))
+        return torch.cat([block.multiply(part) for block, part in self._with_parts(vectors)], -1)
 
     def solve(self, vectors: Tensor) -> Tensor:
-        return self._by_block(vectors, lambda block, part: block.solve(part))
+        return torch.cat([block.solve(part) for block, part in self._with_parts(vectors)], -1)
 
     def colour(self, white: Tensor) -> Tensor:
-        return self._by_block(white, lambda block, part: block.colour(part))
+        return torch.cat([block.colour(part) for block, part in self._with_parts(white)], -1)
 
     def _encode(self, matrix: Tensor) -> Tensor:
         return self._joined([block._encode(matrix[..., span, span]) for block, span in self._estimated()])
@@ -77,7 +79,8 @@ class BlockCovariance(Covariance):
 
     @property
     def groups(self) -> Tensor:
-        labels, first = torch.zeros(self.size, dtype=torch.long, device=self.raw.device), 0
+        labels = torch.zeros(self.size, dtype=torch.long, device=self.raw.device)
+        first = labels.amax()
         for block, span in self._estimated():
             labels = labels + pad(block.groups + first, (span.start, self.size - span.stop))
             first = labels.amax() + 1
@@ -112,12 +115,12 @@ class BlockCovariance(Covariance):
         blocks, spans = self.blocks, self.spans
         return [(blocks[k], spans[k]) for k in self.free]
 
+    def _with_parts(self, vectors: Tensor) -> list[tuple[Covariance, Tensor]]:
+        return list(zip(self.blocks, vectors.split(self.sizes, -1), strict=True))
+
     def _joined(self, raws: Sequence[Tensor]) -> Tensor:
         return torch.cat([raw.flatten(-len(self._shapes[k])) for k, raw in zip(self.free, raws, strict=True)], -1)
 
     def _along_diagonal(self, matrices: Sequence[Tensor]) -> Tensor:
         rows = [pad(part, (span.start, self.size - span.stop)) for part, span in zip(matrices, self.spans, strict=True)]
         return torch.cat([row.expand(*self.raw.shape[:-1], -1, -1) for row in rows], -2)
-
-    def _by_block(self, vectors: Tensor, function: Callable[[Covariance, Tensor], Tensor]) -> Tensor:
-        return torch.cat(list(map(function, self.blocks, vectors.split(self.sizes, -1))), -1)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 StepLength = float | Tensor | None
@@ -22,6 +23,14 @@ def by_whole_steps(step: Callable[[Tensor], Tensor], x: Tensor, dt: float | Tens
     for taken in range(substeps(dt)):
         x = x.lerp(step(x), (dt - taken).clamp(0, 1) if isinstance(dt, Tensor) else min(dt - taken, 1.0))
     return x
+
+
+def decay(coefficient: Tensor, dt: float | Tensor) -> Tensor:
+    """Return what is left after dt steps that each leave this share: the real part of its power."""
+    if not isinstance(dt, Tensor) and dt == 1:
+        return coefficient
+    size = coefficient.abs().clamp(min=torch.finfo(coefficient.dtype).tiny) ** dt
+    return size * (math.pi * dt * (coefficient < 0).to(coefficient)).cos()
 
 
 def with_substeps(dt: Tensor, count: int, resolution: int) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_oem._linalg import precise
 from torch_oem.data.series import Trace
+from torch_oem.diagnostics import blame
 from torch_oem.diagnostics.findings import Finding
 from torch_oem.fitting.estimate import Estimate
 
@@ -17,6 +18,12 @@ FALSE_ALARMS = 0.002
 # Smaller faults than these do no harm, however sure a long record is of them.
 LEAST_BIAS, LEAST_CORRELATION, LEAST_KURTOSIS, LEAST_VARIANCE_RATIO = 0.07, 0.08, 0.6, 1.5
 GROSS_OUTLIER, DIVERGED_SQUARE, RECENT_CYCLES = 10, 5, 100
+
+ADVICE_ON_BIAS = "If the model drifts, try --bias or a trend. If an instrument reads high or low, try --offsets."
+ADVICE_ON_CORRELATION = (
+    "If the model lacks some dynamics, try a trend or a season, --learn, or --autocorrelated Q. If an instrument's "
+    "error lasts, try --autocorrelated R."
+)
 
 
 def settled(estimate: Estimate) -> Trace:
@@ -47,12 +54,14 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
     yield (diverged := _diverged(estimate, trace, z, deviations, ~collapsed.holds().to(z.device)))
     # Whatever else is wrong with a diverged run follows from that.
     sound = ~(collapsed.holds() | diverged.holds()).to(z.device).unsqueeze(-1)
+    biased, correlated = _biased(z) & sound, _correlated(deviations) & sound
+    advice = blame.advice(estimate, *(Finding("", columns=flags).matters() for flags in (biased, correlated)))
+    fixed = "A fixed Q or R may be wrong: try --estimate QR. " * (len(estimate.floors) < 2)
     checks = {
         "The innovations of {columns} are biased: the forecasts miss to one side, and Q takes that for noise. "
-        "Try --bias, or a model with a trend, and check the observations for an offset.": _biased(z),
-        "The innovations of {columns} are correlated in time, so the model lacks some dynamics, or a fixed Q or R is "
-        "wrong. Q and R only patch over that, and their intervals cover too little. "
-        "Try a model with a trend or a cycle, --learn, or --estimate QR.": _correlated(deviations),
+        f"{advice or ADVICE_ON_BIAS}": biased,
+        "The innovations of {columns} are correlated in time. Q and R only patch over that, and their intervals cover "
+        f"too little. {fixed}{advice or ADVICE_ON_CORRELATION}": correlated,
         "The innovations of {columns} are heavy-tailed: outliers or bursts inflate Q and R, and their intervals cover "
         "too little. Try --outliers, --track if the noise comes in spells, or the logarithm of a skewed column.": (
             _heavy_tailed(estimate, deviations)

@@ -41,7 +41,7 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
     yield Finding(
         "A variance sits at zero, on its floor: {variances}. No noise of that kind shows in the data, and no interval "
         "holds there. Fix it at a value that you know, or set a prior; an R of zero often means that the data were "
-        "smoothed, or that the model needs a trend.",
+        "smoothed, that the instrument's error lasts (--autocorrelated R), or that the model needs a trend.",
         **first_for(floored),  # type: ignore[arg-type]
     )
     yield Finding(

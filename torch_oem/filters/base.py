@@ -41,6 +41,11 @@ class Filter(nn.Module):
         super().__init__()
         if not isinstance(model, StateSpaceModel):
             raise TypeError(f"a filter is built on a StateSpaceModel, not on a {type(model).__name__}")
+        if model._has_lasting_errors:
+            raise ValueError(
+                "this model has autocorrelated errors or offsets, which a filter that is built on it would ignore. "
+                "Use fit, evaluate, smooth or forecast; as their `filter`, they also take a function of the model"
+            )
         if outliers is not None and not outliers > 1:
             raise ValueError(f"outliers is a number of standard deviations, such as 4, not {outliers}")
         self.model, self.outliers = model, outliers

@@ -70,7 +70,7 @@ def first_moments(model: StateSpaceModel) -> tuple[Tensor, Tensor]:
     Unless a prior was given, the variables that the dynamics mark as `stationary` have their stationary distribution.
     """
     marked = getattr(model.dynamics, "stationary", None)
-    if marked is None or not model._starts_diffuse:
+    if marked is None or not model._starts_stationary:
         return model.prior_mean, model.prior_cov.matrix
     A, mean = model._coefficients(model.propagate, ())
     A, mean, P = A * outer(marked), mean * marked, model.Q.matrix * outer(marked)

@@ -1,6 +1,6 @@
 """What an estimation ends with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -29,7 +29,7 @@ PROCEDURES = {
 class Event(NamedTuple):
     """A piece of work that is done: a chunk of a pass, or an iteration."""
 
-    stage: str  # "online", "train", "epoch", "replay", "batch", "refine", or "final" for the pass with the answer
+    stage: str  # "online", "train", "epoch", "replay", "batch", "refine", "refit", or "final" for the answer's pass
     cycles: int  # filtered so far while estimating, over all passes
     rows: Rows | None = None
     trace: Trace | None = None
@@ -57,6 +57,7 @@ class Estimate:
     e_step: type[EStep] = EStep
     members: int | None = None
     training: dict[str, Any] | None = None  # what it chose, and how far it went
+    parameter_errors: dict[str, Tensor] = field(default_factory=dict)  # standard errors, by the parameters' names
 
     @property
     def is_sampled(self) -> bool:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from torch_oem._angles import in_range
 from torch_oem.data.series import Rows, Trace
 from torch_oem.e_steps.lag import next_milestone
 from torch_oem.fitting import standard_errors as errors
@@ -21,11 +20,13 @@ class Pass:
         self.information: information.Information | None = None
 
     def run(self, rows: Rows) -> Iterator[tuple[Rows, Trace]]:
-        for chunk, trace in self.loop.run(rows):
-            if (ranges := self.loop.model._state_ranges) is not None:
-                trace = replace(trace, mean=in_range(trace.mean, ranges))
-                chunk = with_truth_near(chunk, trace.mean, ranges)
-            self.summary = summarise(self.summary, chunk, trace)
+        model = self.loop.model
+        for chunk, whole in self.loop.run(rows):
+            whole = replace(whole, mean=model._states_in_range(whole.mean))
+            trace = model._reported_trace(whole)
+            if model._state_ranges is not None:
+                chunk = with_truth_near(chunk, trace.mean, model._reported()._state_ranges)
+            self.summary = summarise(self.summary, chunk, trace, whole)
             cycles, sampled = self.summary.cycles, self.information.cycles if self.information else 60
             if cycles == next_milestone(cycles - 1) and cycles > 1.3 * sampled:
                 self.information = self._sampled(is_last=False)

@@ -1,20 +1,22 @@
 """From rows as they arrive to an estimate: the online pass, and whatever the method adds to it."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_oem._status import FilterError
 from torch_oem._user_code import with_own_weights
+from torch_oem.components.enlarged import Enlarged
 from torch_oem.data import lanes
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.tree import pack, unpack
 from torch_oem.e_steps import EStep, LaggedSmoother
 from torch_oem.engines.choice import EngineChoice
-from torch_oem.fitting import scales, standard_errors
+from torch_oem.fitting import lasting, scales, second_thoughts, standard_errors
 from torch_oem.fitting.curvature import require_usable_observation
 from torch_oem.fitting.estimate import Estimate, Event
 from torch_oem.fitting.first_guess import (
@@ -29,6 +31,7 @@ from torch_oem.fitting.options import FitOptions
 from torch_oem.fitting.precision import require_digits_throughout
 from torch_oem.fitting.procedures import Procedure, procedure_for
 from torch_oem.model import StateSpaceModel
+from torch_oem.passes.coefficients import CoefficientLoop
 from torch_oem.passes.loop import Loop
 from torch_oem.passes.summary import History
 from torch_oem.step import OnlineStep
@@ -61,7 +64,8 @@ class Estimation:
     _stored = ("cycles", "held", "floors", "first_row", "first_cycle", "guess_is_final")
 
     def __init__(self, model: StateSpaceModel, plan: Plan) -> None:
-        self.original, self.plan, self.options = model, plan, plan.options
+        self.original, self.plan = model, plan
+        self.options = plan.options.for_enlarged(model) if plan.options.enlarges(model) else plan.options
         self.engines = EngineChoice(plan.options.engine, plan.options.compile)
         self.cycles = 0
         self.held: list[Rows] = []  # every row so far, for as long as they may be needed again
@@ -116,6 +120,8 @@ class Estimation:
         histories, engine, e_step = [last.summary.history] if last.summary else [], loop.engine, loop.step.e_step
         rows = Rows.join(self.held) if self.cycles <= procedure.rows_needed else None
         yield from procedure.finish(rows, self.floors)
+        if rows is not None and self._doubts_white_noise() and (yield from self._with_lasting_error(rows)):
+            return
         if rows is not None and procedure.needs_last_pass:
             window = LaggedSmoother(loop.step.filter) if e_step and e_step.is_lagged else None
             step = OnlineStep(loop.step.filter, window, joins_records=loop.step.joins_records)
@@ -144,6 +150,46 @@ class Estimation:
             members=loop.step.filter.members,
             training=procedure.facts(),
         )
+        if isinstance(self.model, Enlarged):
+            self.estimate = lasting.own_estimate(self.estimate, self.model, self.plan.options)
+
+    def _doubts_white_noise(self) -> bool:
+        model, summary, options = self.model, self.online.summary, self.plan.options
+        is_automatic = options.resolved_method == "auto" and self.plan == Plan(options) and "R" in options.names
+        if not (is_automatic and summary and model._has_constant_noise) or callable(options.filter):
+            return False
+        return not (model.is_linear or isinstance(model, Enlarged)) and second_thoughts.has_collapsed(
+            model, summary.last_trace
+        )
+
+    def _with_lasting_error(self, rows: Rows) -> Generator[Event, None, bool]:
+        """Fit again with each error autocorrelated. If one is clearly likelier, make it the estimate, and say so."""
+        step = OnlineStep(self.loop.step.filter, joins_records=self.loop.step.joins_records)
+        frozen = Loop(step, self.options.seed, self.loop.runs, self.engines)
+        white = sum(float(trace.log_likelihood.sum()) for _, trace in frozen.run(rows))
+        kept, kept_gain, kept_events = None, float(second_thoughts.LEAST_GAIN), []
+        for name in self.options.names:
+            other, events = Estimation(self.original, Plan(replace(self.options, autocorrelated=name))), []
+            try:
+                for event in other._all_of(rows):
+                    events += [event] * (event.stage == "final")
+                    yield Event("refit", self.cycles)
+            except (FilterError, ValueError):  # this model cannot take such an error
+                continue
+            if (gain := float(other.estimate.summary.log_likelihood.sum()) - white) > kept_gain:
+                kept, kept_gain, kept_events = other.estimate, gain, events
+        if kept is not None:
+            self.estimate = kept
+            second_thoughts.tell(kept.model, kept_gain)
+            yield from kept_events
+        return kept is not None
+
+    def _all_of(self, rows: Rows) -> Iterator[Event]:
+        """Fit a whole record, and end with a pass under the answer."""
+        yield from self.take(rows)
+        yield from self.close_opening()
+        self.procedure.needs_last_pass = True
+        yield from self.finish()
 
     def _require_sound(self, last: Pass) -> None:
         """Refuse estimates that are due to rounding, or to an observation operator that the filter cannot use."""
@@ -181,7 +227,9 @@ class Estimation:
 
     def _begin(self, opening: Rows, first_cycle: Rows) -> None:
         plan, options, model = self.plan, self.options, self.original._with_own_covariances()
-        noise = guess_from_data(model, opening, options.outliers, options.bias)
+        noise = guess_from_data(model, opening, options.outliers, plan.options.bias)
+        if plan.options.enlarges(model):
+            model, noise = lasting.enlarged(model, plan.options, opening, noise)
         started = time.perf_counter()
         self.floors = variance_floors(noise, options.names)
         step = replace(options.step(model, self.floors), joins_records=first_cycle.record is not None)
@@ -189,7 +237,9 @@ class Estimation:
             start_low(model.Q, noise["Q"])
         if step.filter.is_exact and model._starts_diffuse and not step.filter.outliers:
             widen_prior(model, noise["state"])
-        loop = plan.build_loop(step, options.seed, first_cycle.y.shape[1:-1], self.engines)
+        has_coefficients = plan.build_loop is Loop and (options.names or plan.options.autocorrelated)
+        build_loop = CoefficientLoop if has_coefficients and model._autoregressions() else plan.build_loop
+        loop = build_loop(step, options.seed, first_cycle.y.shape[1:-1], self.engines)
         self.first_cycle = first_cycle.map(Tensor.clone)
         self.first_row, self.guessed_from = opening[:1].map(Tensor.clone), len(scales.opening(opening.y)[0])
         self.procedure = plan.build_procedure(loop, options, plan.learned)

@@ -1,7 +1,7 @@
 """From the names that `fit` takes to the parts of an online step."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_oem import filters
 from torch_oem._catalog import E_STEPS, ENGINES, ESTIMATES, FILTERS, METHODS
 from torch_oem._limits import as_count
+from torch_oem.components.enlarged import Enlarged
 from torch_oem.e_steps import EStep, ImportanceSampler, OneStepSmoother, smoother_for
 from torch_oem.filters import Filter, KalmanFilter
 from torch_oem.filters.local import FEWEST_MEMBERS
@@ -36,11 +37,17 @@ class FitOptions:
     iterations: int | None = None
     engine: str = "auto"
     compile: bool = False
+    autocorrelated: str | None = None
+    offsets: bool = False
 
     def __post_init__(self) -> None:
         _require("estimate", self.estimate, ESTIMATES)
         _require("method", self.method, METHODS)
         _require("engine", self.engine, ENGINES)
+        if self.autocorrelated is not None:
+            _require("autocorrelated", self.autocorrelated, ESTIMATES[:-1])
+        if not isinstance(self.offsets, bool):
+            raise ValueError("offsets is True or False. Give known ones to the model, as StateSpaceModel(offsets=...)")
         if self.compile and self.engine in ("numba", "eager"):
             raise ValueError(f"compile belongs to the graph engine, not to '{self.engine}'")
         for name, least in {"members": 2, "lag": 0, "iterations": 1}.items():
@@ -77,8 +84,30 @@ class FitOptions:
         published = self.e_step not in ("auto", "lagged") or self.filter in ("vmpf", "bootstrap")
         return "online" if self.method == "auto" and (self.track or published) else self.method
 
+    def enlarges(self, model: StateSpaceModel) -> bool:
+        """Tell whether errors that last must join this model's state."""
+        return bool(self.autocorrelated or self.offsets or model._has_lasting_errors)
+
+    def for_enlarged(self, model: StateSpaceModel) -> "FitOptions":
+        """Return the options for that larger model, in which the noise of an R that lasts is a part of Q."""
+        if self.method == "batch":
+            raise ValueError("batch EM takes neither autocorrelated errors nor offsets; use the method auto or online")
+        if self.filter in ("vmpf", "bootstrap") or str(self.e_step).startswith(("importance", "one-step")):
+            raise ValueError(
+                "autocorrelated errors and offsets leave some variables or observations with no noise of their own, "
+                "which particles and the sampling E-steps need. Use a Gaussian filter, with the lagged E-step"
+            )
+        if self.filter == "local":
+            raise ValueError("the local filter takes neither autocorrelated errors nor offsets")
+        R_lasts = "R" in (self.autocorrelated or "") or model.R_autocorrelation is not None
+        estimate = "Q" if R_lasts and self.names else self.estimate
+        return replace(self, estimate=estimate, bias=False, autocorrelated=None, offsets=False)
+
     def step(self, model: StateSpaceModel, floors: dict[str, Tensor] | None = None) -> OnlineStep:
         """Return the step for this model, whose variances are to stay above the floors."""
+        if model._has_lasting_errors:
+            whole = Enlarged(model, self.names)
+            return self.for_enlarged(model).step(whole, floors and whole.joined(floors))
         bias = (model.add_bias() if model.bias is None else model.bias) if self.bias else None
         filter = self._filter(model)
         if self.method == "batch" and self.e_step != "one-step" and not filter.linearizes:

@@ -33,9 +33,9 @@ def coefficients(estimate: Estimate) -> dict[str, tuple[Tensor, Tensor]]:
         if variable.is_coefficient:
             assert summary.last_variance is not None
             found.append((variable.name, summary.last_state[..., place], summary.last_variance[..., place].sqrt()))
-    for name in getattr(model, "_own_parameters", ()) if _places(model) else ():
+    for name in model._own_parameters:
         values = model.get_parameter(name).detach()
-        errors = getattr(estimate, "parameter_errors", {}).get(name, torch.full_like(values, torch.nan))
+        errors = estimate.parameter_errors.get(name, torch.full_like(values, torch.nan))
         found += [(f"ar{lag + 1}", values[lag], errors[lag]) for lag in range(len(values))]
     return dict(zip(distinct(name for name, _, _ in found), (item[1:] for item in found), strict=True))
 

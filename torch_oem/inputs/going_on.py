@@ -73,13 +73,14 @@ def go_on(model: StateSpaceModel, rows: Rows, labels: Labels, start: str) -> Row
 def start_from(model: StateSpaceModel, analysis: State) -> None:
     """Make an analysis the model's prior, in place. A filter like the one that made it takes its very members."""
     model._start = analysis = cast(analysis, model.prior_mean.device, model.prior_mean.dtype)
-    model.prior_mean, runs = analysis.mean.clone(), analysis.mean.shape[:-1]
+    own = slice(model.size)  # errors that last follow the model's own variables
+    model.prior_mean, runs = analysis.mean[..., own].clone(), analysis.mean.shape[:-1]
     if analysis.covariance is None and model.size > LARGEST_DENSE_STATE:
         model.prior_cov = DiagonalCovariance(model.size, batch_shape=runs).to(analysis.mean)
-        model.prior_cov.fit_variances(analysis.variance)
+        model.prior_cov.fit_variances(analysis.variance[..., own])
     else:
         model.prior_cov = FullCovariance(model.size, batch_shape=runs).to(analysis.mean)
-        model.prior_cov.fit(_covariance(analysis))
+        model.prior_cov.fit(_covariance(analysis)[..., own, own])
     model.has_prior_mean = model.has_prior_cov = True
 
 

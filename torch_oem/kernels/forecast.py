@@ -178,3 +178,42 @@ def _operate(builder: Any, name: str, *operands: Any) -> Any:
         value = call(builder, "tanh", VECTOR.element, builder.extract_element(vector, lane))
         vector = builder.insert_element(vector, value, lane)
     return vector
+
+
+def with_errors(own: Forecaster, size: int, numbers: ndarray) -> Forecaster:
+    """Return the forecast of a model's `size` variables followed by errors.
+
+    `numbers` holds the factor by which each error fades, and then the share of it that its variable gains.
+    """
+    address = ctypes.cast(own.function, ctypes.c_void_p).value or 0  # which a double holds exactly
+    return own._replace(function=compiled(_with_errors), constants=np.r_[address, size, numbers, own.constants])
+
+
+def _with_errors(pointer: Any, m: int, size: int, constants: Any, steps: int, step: float) -> None:
+    members, head = carray(pointer, (m, size), np.float64), carray(constants, 2, np.float64)
+    n = int(head[1])
+    numbers, own = carray(constants, 2 + 2 * (size - n), np.float64), np.empty((m, n))
+    decays, shares = numbers[2 : 2 + size - n], numbers[2 + size - n :]
+    for member in range(m):
+        for i in range(n):
+            own[member, i] = members[member, i]
+    _call_at(np.int64(head[0]), own.ctypes.data, m, n, numbers.ctypes.data + np.uint64(8 * len(numbers)), steps, step)
+    for member in range(m):
+        for i in range(n):
+            members[member, i] = own[member, i]
+        for first in range(0, size - n, n):
+            for i in range(min(n, size - n - first)):
+                members[member, i] += shares[first + i] * members[member, n + first + i]
+        for j in range(size - n):
+            members[member, n + j] *= decays[j]
+
+
+@intrinsic
+def _call_at(_: Any, address: Any, members: Any, m: Any, n: Any, constants: Any, steps: Any, step: Any) -> Any:
+    """Call the forecast that lies at an address."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values[1:]])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
+
+    return types.void(address, members, m, n, constants, steps, step), emit

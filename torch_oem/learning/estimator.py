@@ -71,6 +71,8 @@ class Estimator(nn.Module):
         super().__init__()
         if not isinstance(model, StateSpaceModel):
             raise TypeError(f"model must be a StateSpaceModel, not a {type(model).__name__}")
+        if model._has_lasting_errors:
+            raise ValueError("a model with autocorrelated errors or offsets cannot be trained")
         if loss not in LOSSES:
             raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r:.60}")
         threshold = 4.0 if outliers is True else outliers or None

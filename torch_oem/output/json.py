@@ -39,6 +39,7 @@ def as_dict(report: Report) -> dict[str, Any]:
         "seconds": report.seconds,
     }
     last_state = summary.last_state if report.labels.records else over_runs(summary.last_state, 1)
+    model, known = report.estimate.model, report.estimate.parameter_errors
     coefficients = terms.coefficients(report.estimate)
     optional = {
         "variances": _by_column(report, terms.variances(report.estimate)),
@@ -46,6 +47,11 @@ def as_dict(report: Report) -> dict[str, Any]:
         "coefficients_se": _by_column(report, {name: error for name, (_, error) in coefficients.items()}),
         "last_state": last_state if report.estimate.model.size <= LARGEST_IN_JSON else None,
         "bias": None if report.estimate.model.bias is None else over_runs(report.estimate.model.bias, 1),
+        "offsets": None if model.offsets is None else over_runs(model.offsets, 1),
+        "offsets_se": over_runs(known["offsets"], 1) if "offsets" in known else None,
+        "autocorrelation": model.autocorrelation or None,
+        "autocorrelation_se": {name: known[key] for name in "QR" if (key := f"{name}_autocorrelation") in known}
+        or None,
         "parameters": report.parameters or None,
         "outliers": None if summary.outliers is None else len(summary.outliers),
         "resumed_from": report.resumed_from,

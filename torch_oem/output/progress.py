@@ -12,6 +12,7 @@ STAGES = {
     "replay": "replays",
     "batch": "batch EM",
     "refine": "refinement",
+    "refit": "fits with an error that lasts",
     "final": "last pass",
 }
 

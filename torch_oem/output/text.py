@@ -103,15 +103,28 @@ def _table(report: Report, name: str, title: str) -> list[str]:
 
 
 def _coefficients(report: Report) -> list[str]:
-    columns = report.labels.columns
+    """Return the table of regression and autoregression coefficients, offsets and autocorrelations."""
+    model, columns, errors = report.estimate.model, report.labels.columns, report.estimate.parameter_errors
+    by_column = terms.coefficients(report.estimate)
+    if model.offsets is not None:
+        by_column["offset"] = model.offsets, errors.get("offsets", model.offsets * math.nan)
     found = [
-        (printable(f"{column} {name}" if len(columns) > 1 else name), *numbers)
-        for name, pair in terms.coefficients(report.estimate).items()
-        for column, *numbers in zip(columns, *(over_runs(part, 1).tolist() for part in pair), strict=True)
+        (f"autocorrelation of {name}", value, float(errors.get(f"{name}_autocorrelation", math.nan)))
+        for name, value in model.autocorrelation.items()
     ]
-    rows = [[name, f"{value:.4g}", _rounded(error, 2)] for name, value, error in found[: 4 * LONGEST_TABLE]]
+    found += [
+        (printable(f"{column} {name}" if len(columns) > 1 else name), value, error)
+        for name, pair in by_column.items()
+        for column, value, error in zip(columns, *(over_runs(part, 1).tolist() for part in pair), strict=True)
+    ]
+    rows = [
+        [name, f"{value:.4g}", _rounded(error, 2) if error else "held"]
+        for name, value, error in found[: 2 * LONGEST_TABLE]
+    ]
     table = list(zip(["", "estimate", "std. error"], *rows, strict=True))
-    title = "Coefficients" + ", means over the records" * bool(report.labels.records)
+    title = "Coefficients" + ", means over the records" * bool(
+        report.labels.records and terms.coefficients(report.estimate)
+    )
     more = [f"  {len(found) - len(rows):,} more"] * (len(found) > len(rows))
     return [title, *_aligned(table), *more, ""] if found else []
 

@@ -49,6 +49,7 @@ class Prediction:
 def predict(loop: Loop, rows: Rows, reach: float) -> Prediction:
     """Go on from the loop's state over these rows, without their observations."""
     entries, noise = [], getattr(loop.step.filter, "observation_noise", None)
+    own = slice(loop.model._reported().size)
     for cycle in filtered(loop.step.filter, loop.state, replace(rows, y=torch.full_like(rows.y, torch.nan))):
         state, inputs = cycle.analysis, cycle.forecast.inputs
         # After a row without observations, particles weigh the same.
@@ -64,7 +65,9 @@ def predict(loop: Loop, rows: Rows, reach: float) -> Prediction:
         # The limits stay on either side of the mean, so those of an angle may leave its range.
         turns = in_range(mean, loop.model._column_ranges) - mean
         mean, lower, upper = mean + turns, lower + turns, upper + turns
-        entries.append((mean, lower, upper, loop.model._states_in_range(state.mean), state.variance))
+        entries.append(
+            (mean, lower, upper, loop.model._states_in_range(state.mean)[..., own], state.variance[..., own])
+        )
     return Prediction(*map(torch.stack, zip(*entries, strict=True)))
 
 
@@ -91,7 +94,7 @@ def paths(filter: Filter, state: State, rows: Rows, count: int) -> tuple[Tensor,
         images = (model.observe(x, **row) for x, (_, _, row) in zip(states, rows.each(), strict=True))
         with _drawing_from(generator):
             y = torch.stack([noise(image).sample() for image in images])
-    return states, y
+    return states[..., : model._reported().size], y
 
 
 def last_analyses(loop: Loop, rows: Rows) -> tuple[State, Tensor]:
@@ -148,7 +151,7 @@ def scores(
             later.append(ahead.across(runs)[at].where(counts.unsqueeze(-1), torch.nan))
             predicted.append(torch.stack([prediction.mean, prediction.lower, prediction.upper])[:, at])
         traces += [trace for _, trace in loop.run(rows[starts[first] : starts[min(first + stride, len(ends))]])]
-    trace, error, coverage = Trace.join(traces)[ends], {}, {}
+    trace, error, coverage = loop.model._reported_trace(Trace.join(traces)[ends]), {}, {}
     for horizon in horizons:
         miss = trace.innovation.where(is_scored.unsqueeze(-1), torch.nan)
         inside = miss.abs() <= reach * trace.innovation_variance.sqrt()
@@ -160,7 +163,7 @@ def scores(
         coverage[horizon] = inside.flatten(0, -2).sum(0) / miss.isfinite().flatten(0, -2).sum(0)
     rmse = None
     if rows.truth is not None:
-        truth = near(for_runs(rows.truth[ends], runs, 1), trace.mean, loop.model._state_ranges)
+        truth = near(for_runs(rows.truth[ends], runs, 1), trace.mean, loop.model._reported()._state_ranges)
         squares = (trace.mean - truth).square().nanmean(-1)
         rmse = squares.where(is_scored, torch.nan).nanmean(0).sqrt()
     cycles = int(is_scored.reshape(len(ends), -1).any(1).sum())

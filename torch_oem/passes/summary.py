@@ -76,8 +76,8 @@ class Summary(Bundle):
         return (total / count).sqrt()
 
 
-def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
-    """Add a chunk to the summary of those before it."""
+def summarise(before: Summary | None, rows: Rows, trace: Trace, whole: Trace) -> Summary:
+    """Add a chunk to the summary of those before it. The last state is that of `whole`, with any errors it holds."""
     runs, y = trace.mean.shape[1:-1], rows.y
     most = max(16, min(MOST_CYCLES, int(MOST_NUMBERS // (trace.mean[0].numel() + trace.innovation[0].numel()))))
     present = torch.ones(len(rows), dtype=torch.bool, device=y.device) if rows.present is None else rows.present
@@ -106,8 +106,8 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace) -> Summary:
         largest_innovation=surprises.amax(0),
         log_likelihood=_running_sum(trace.log_likelihood, before.log_likelihood if before else 0)[-1].clone(),
         squared_error=errors[-1].clone(),
-        last_state=_at_last_rows(before.last_state if before else None, trace.mean, rows, present),
-        last_variance=_at_last_rows(before.last_variance if before else None, trace.variance, rows, present),
+        last_state=_at_last_rows(before.last_state if before else None, whole.mean, rows, present),
+        last_variance=_at_last_rows(before.last_variance if before else None, whole.variance, rows, present),
         history=history.map(Tensor.clone),
         last_rows=replace(rows, inputs={}, dt=None)[-most:].map(Tensor.clone),
         last_given=(given := rows.as_given()[-most:].map(Tensor.clone)),

@@ -32,9 +32,11 @@ def smoothing_loop(step: OnlineStep, seed: int, first: Rows, engines: EngineChoi
 @torch.no_grad()
 def smoothed(loop: Loop, blocks: Iterable[Rows], lag: int | None = None) -> Iterator[tuple[Rows, Moments]]:
     """Run the loop over the blocks, and yield the cycles in order, some at a time, with their moments."""
+    model, own = loop.model, slice(loop.model._reported().size)
     for rows, moments in _smoothed(loop, blocks, lag):
-        observed = in_range(moments.observed, loop.model._column_ranges)
-        yield rows, replace(moments, state=loop.model._states_in_range(moments.state), observed=observed)
+        state, variance = model._states_in_range(moments.state)[..., own], moments.state_variance[..., own]
+        observed = in_range(moments.observed, model._column_ranges)
+        yield rows, replace(moments, state=state, state_variance=variance, observed=observed)
 
 
 def _smoothed(loop: Loop, blocks: Iterable[Rows], lag: int | None) -> Iterator[tuple[Rows, Moments]]:

@@ -80,7 +80,7 @@ def moments(
         unknown: what a diffuse start adds to each forecast: to its mean, and as a root to its covariance.
     """
     steps, after, covariance = steps_of(trace), revised.after, revised.covariance
-    state, H = trace.mean + revised.shift, precise(rows.in_own_units(steps.operator))
+    state, H = trace.mean + revised.shift, model._without_noise(precise(rows.in_own_units(steps.operator)))
     variance, observed_variance = diagonal(covariance), torch.einsum("...ij,...ij->...i", H @ covariance, H)
     if unknown:
         added = precise(steps.retained) @ torch.cat([unknown[0].unsqueeze(-1), unknown[1]], -1)
@@ -92,7 +92,7 @@ def moments(
     return Moments(
         state=state,
         state_variance=variance.clamp(min=0).to(state),
-        observed=observed_at(model, state, rows),
+        observed=observed_at(model, model._without_noise(state), rows),
         observed_variance=observed_variance.clamp(min=0).to(state),
     )
 

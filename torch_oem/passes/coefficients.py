@@ -1,0 +1,109 @@
+"""Autoregression coefficients, learned during an online pass from the filtered means alone.
+
+Under the right coefficients, a row's correction of an autoregression cannot be foretold from the filter's last mean of
+it. So they move by the regression of the one on the other: extended least squares (Ljung and Söderström, 1983). That
+needs nothing of an engine or a filter. It happens at fixed counts of cycles, so chunks change nothing.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_oem._linalg import diagonal, precise
+from torch_oem.components.autoregression import Lags, is_stationary
+from torch_oem.data.series import Rows, Trace, for_runs
+from torch_oem.e_steps.lag import next_milestone
+from torch_oem.engines.base import Engine
+from torch_oem.passes.loop import Loop
+
+SHORTEST_BLOCK, LONGEST_BLOCK = 20, 160  # cycles between steps
+# A step is this many times a block's share of the cycles so far. The filter follows a wrong coefficient in part, which
+# hides most of the error from the regression.
+GAIN = 8
+WAITING = 100  # cycles, in which the corrections tell more of poor first guesses of Q and R than of the coefficients
+LONGEST_MEMORY = 1500  # cycles, while tracking
+
+
+class CoefficientLoop(Loop):
+    """A loop that also moves the coefficients of the model's autoregressions. All runs share them."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.autoregressions = self.model._autoregressions()
+        # For each: the latest mean, the pairs of the present block, and running means over the earlier ones.
+        self.gathered: list[dict[str, Any]] = [{"pairs": []} for _ in self.autoregressions]
+
+    def run(self, rows: Rows) -> Iterator[tuple[Rows, Trace]]:
+        while len(rows):
+            count = _end_of_block(self.position.seen) - self.position.seen
+            yield from super().run(rows[:count])
+            rows = rows[count:]
+
+    @torch.no_grad()
+    def advance(self, rows: Rows, engine: Engine) -> Trace:
+        goes_on, end = self.position.done > 0, _end_of_block(self.position.seen)
+        trace = super().advance(rows, engine)
+        for (lags, place), gathered in zip(self.autoregressions, self.gathered, strict=True):
+            means = trace.mean[..., place]
+            before = torch.cat([gathered["mean"] if goes_on else torch.zeros_like(means[:1]), means[:-1]])
+            gathered["pairs"] = [*gathered["pairs"], _pairs(lags, before, means, rows)]
+            gathered["mean"] = means[-1:].clone()
+            if self.position.seen == end:
+                self._step(lags, gathered)
+        return trace
+
+    def settle(self) -> None:
+        super().settle()
+        if not (self.step.m_step and self.step.m_step.track):
+            for (lags, _), gathered in zip(self.autoregressions, self.gathered, strict=True):
+                lags.coefficients.data.copy_(_fading(gathered.get("average", lags.coefficients), lags.coefficients))
+
+    def _step(self, lags: Lags, gathered: dict[str, Any]) -> None:
+        pairs, a = precise(torch.cat(gathered["pairs"])), lags.coefficients
+        is_tracked = self.step.m_step and self.step.m_step.track
+        share = len(pairs) / (min(self.position.seen, LONGEST_MEMORY) if is_tracked else self.position.seen)
+        pairs, gathered["pairs"] = pairs.flatten(0, -3).movedim(-1, 0), []  # (columns, cycles and runs, 1 + order)
+        # In units of its own corrections, neither a column's scale nor a poor first guess of it gives a block weight.
+        block = pairs.mT @ pairs
+        block = (block / block[:, :1, :1]).nan_to_num(0, 0, 0)
+        block = block.mean(0, keepdim=True) if a.shape[-1] == 1 else block
+        slope, information = block[:, 1:, :1], block[:, 1:, 1:]
+        information = gathered.get("information", information).lerp(information, min(1, 2 * share))
+        gathered["information"] = information
+        if self.position.seen < WAITING:
+            return
+        ridge = (1e-6 * diagonal(information)).clamp(min=1e-300).diag_embed()
+        step = torch.linalg.solve(information + ridge, slope)[..., 0].T.to(a)
+        a.copy_(_fading(a + min(1, GAIN * share) * step, a))
+        gathered["average"] = gathered.get("average", a).lerp(a, min(1, 3 * share))
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"coefficients": [dict(item) for item in self.gathered]}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        super().load_state_dict(saved)
+        self.gathered = saved["coefficients"]
+
+
+def _end_of_block(seen: int) -> int:
+    length = min(max(next_milestone(seen) // 32, SHORTEST_BLOCK), LONGEST_BLOCK)
+    return (seen // length + 1) * length
+
+
+def _pairs(lags: Lags, before: Tensor, after: Tensor, rows: Rows) -> Tensor:
+    """Return each cycle's correction, then the means before it, of shape (cycles, *runs, 1 + order, columns)."""
+    dt = 1.0 if rows.dt is None else for_runs(rows.dt, after.shape[1:-1]).unsqueeze(-1)
+    correction = (after - lags(before, dt))[..., : lags.columns]
+    # A cycle of no length says nothing of the coefficients.
+    root = dt**0.5
+    pairs = torch.cat([(correction / root).nan_to_num(0, 0, 0), before * root], -1).unflatten(-1, (-1, lags.columns))
+    return pairs if rows.record is None else pairs * (rows.record >= 0)[..., None, None]
+
+
+def _fading(wanted: Tensor, present: Tensor) -> Tensor:
+    """Go from the present coefficients towards the wanted ones, but at most half way to any that would not fade."""
+    for _ in range(20):
+        wanted = wanted.where(is_stationary((2 * wanted - present) * 1.0001), (wanted + present) / 2)
+    return wanted
