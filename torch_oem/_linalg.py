@@ -110,6 +110,12 @@ def inverse(matrix: Tensor) -> Tensor:
     return half.mT @ half
 
 
+def cancels(cross: Tensor, N: Tensor, variances: Tensor, dtype: torch.dtype) -> Tensor:
+    """Tell where subtracting crossᵀ N cross has cost the variances (..., n) that are left 30% of a dtype's digits."""
+    subtracted = apply(cross.abs().mT, diagonal(N).abs().sqrt()).square()
+    return (subtracted * torch.finfo(dtype).eps ** 0.3 > variances).any(-1)
+
+
 def regress(outputs: Tensor, inputs: Tensor) -> Tensor:
     """Return the slope (..., p, n) of members (..., m, p) on members (..., m, n); with m ≤ n, that of least norm."""
     outputs, inputs = centred(outputs), centred(inputs)

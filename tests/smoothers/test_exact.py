@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
-from support import NAN, JointGaussian, double, linear_model, normal, positive_definite, with_gaps
+from support import NAN, JointGaussian, cycles_of, double, linear_model, normal, positive_definite, with_gaps
 
 import torch_oem as oem
 
@@ -99,6 +99,14 @@ def test_nothing_cancels_and_no_rounding_grows(case, short_stretches):
     found, (mean, variance) = oem.smooth(model, y), in_many_digits(model, y)
     torch.testing.assert_close(found.state_sd**2, variance, rtol=1e-7, atol=1e-12)
     assert ((found.state - mean).abs() <= 1e-7 * variance.abs().sqrt() + 1e-12).all()
+
+
+@pytest.mark.parametrize("case", ["a wide prior", "a fading mode without noise"])
+def test_nor_in_the_smoother_of_a_hand_written_loop(case):
+    A, Q, h, R, width = HARD[case]
+    filter, y = oem.KalmanFilter(oem.StateSpaceModel(A, Q, R, double([h]), prior_mean=0, prior_cov=width)), normal(40)
+    found = zip(*((state.mean, state.variance) for state in filter.smooth(cycles_of(filter, y))), strict=True)
+    torch.testing.assert_close(tuple(map(torch.stack, found)), in_many_digits(filter.model, y), rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("Q", [1.0, 1e-3, 0.0])

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_oem._autocast import without_autocast
-from torch_oem._linalg import apply, identity, inverse, on_host, outer, symmetric
+from torch_oem._linalg import apply, cancels, diagonal, identity, inverse, on_host, outer, symmetric
 from torch_oem._status import FilterError
-from torch_oem.data.state import Cycle, Forecast, State
+from torch_oem.data.state import Cycle, Forecast, Linearization, State
 from torch_oem.filters.base import Filter
 from torch_oem.filters.gaussian import gaussian_cycle, linear_observation, require_dense_memory, with_model_noise
 from torch_oem.model import StateSpaceModel
@@ -33,20 +33,24 @@ class KalmanFilter(Filter):
     @without_autocast
     def smooth(self, cycles: Sequence[Cycle]) -> list[State]:
         """Return the state at each of these consecutive cycles, given the observations of all of them."""
-        states = [cycle.analysis for cycle in cycles[-1:]]
+        states, r, N = [cycle.analysis for cycle in cycles[-1:]], None, None
         for cycle in reversed(cycles[1:]):
-            forecast, before, after = cycle.forecast, cycle.forecast.previous, states[-1]
-            F, P, Q = forecast.tangent, before.covariance, forecast.Q
-            assert F is not None and P is not None and Q is not None
+            forecast, before, after, steps = cycle.forecast, cycle.forecast.previous, states[-1], cycle.linearization
+            assert isinstance(steps, Linearization) and before.covariance is not None
             assert forecast.covariance is not None and after.covariance is not None
+            F, P, noise = steps.tangent, before.covariance, steps.Q * outer(steps.noise_scale)
+            own_r, own_N, T = apply(steps.operator.mT, steps.weighted_innovation), steps.information, steps.retained
+            r, N = (own_r, own_N) if r is None or N is None else (own_r + apply(T.mT, r), own_N + T.mT @ N @ T)
+            r, N = apply(F.mT, r), F.mT @ N @ F
+            shift, covariance = apply(P, r), P - P @ N @ P
+            # The step of Rauch, Tung and Striebel cannot cancel under a huge prior, but fails where P is near singular.
             gain = P @ F.mT @ inverse(forecast.covariance)
             retained = identity(self.model.size, P) - gain @ F
-            # As a sum of covariances, the result stays non-negative under a huge prior.
-            later = Q * outer(self.model.noise_scale(forecast.dt)) + after.covariance
-            covariance = symmetric(retained @ P @ retained.mT + gain @ later @ gain.mT)
-            states.append(
-                before.then(mean=before.mean + apply(gain, after.mean - forecast.mean), covariance=covariance)
-            )
+            summed = retained @ P @ retained.mT + gain @ (noise + after.covariance) @ gain.mT
+            is_lost = cancels(P, N, diagonal(covariance) + diagonal(noise), P.dtype).unsqueeze(-1)
+            shift = torch.where(is_lost, apply(gain, after.mean - forecast.mean), shift)
+            covariance = symmetric(torch.where(is_lost.unsqueeze(-1), summed, covariance))
+            states.append(before.then(mean=before.mean + shift, covariance=covariance))
         return states[::-1]
 
     def _start(self, prior: State) -> State:

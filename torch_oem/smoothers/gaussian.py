@@ -12,15 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import apply, cholesky, diagonal, identity, outer, precise, whitener
+from torch_oem._linalg import apply, cancels, cholesky, diagonal, identity, outer, precise, whitener
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.state import Analysed
 from torch_oem.data.tree import Series, map_tensors
 from torch_oem.e_steps.smoothing import pull_back, smooth
 from torch_oem.model import StateSpaceModel
 from torch_oem.smoothers.moments import Moments, observed_at
-
-LOST_DIGITS = 0.3  # the share of its digits that a variance may lose in the subtraction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,10 +61,8 @@ def go_back(model: StateSpaceModel, trace: Trace, later: Later | None) -> tuple[
     cross = after.tangent @ P
     shift, covariance = apply(cross.mT, after.r), P - cross.mT @ (after.N @ cross)
     if model._moves_linearly:  # or the forecast is not F P Fᵀ + Q, and P is never wide
-        subtracted = apply(cross.abs().mT, diagonal(after.N).abs().sqrt()).square()
         scale = diagonal(covariance) + diagonal(after.Q) * after.noise_scale.square()
-        cancels = (subtracted * torch.finfo(trace.mean.dtype).eps ** LOST_DIGITS > scale).any(-1)
-        _redo(shift, covariance, cancels, P, after, later)
+        _redo(shift, covariance, cancels(cross, after.N, scale, trace.mean.dtype), P, after, later)
     first = map_tensors(Tensor.clone, Later(own[:1], shift[0], covariance[0]))
     return Revised(shift=shift, covariance=covariance, after=after), first
 
@@ -102,9 +98,9 @@ def steps_of(trace: Trace) -> Analysed:
     return trace.steps
 
 
-def _redo(shift: Tensor, covariance: Tensor, cancels: Tensor, P: Tensor, after: Onward, later: Later) -> None:
-    """Overwrite the shifts and covariances that `cancels` marks, of shape (cycles, *runs), from those that follow."""
-    cycles = cancels.reshape(len(cancels), -1).any(1).nonzero()[:, 0]
+def _redo(shift: Tensor, covariance: Tensor, is_lost: Tensor, P: Tensor, after: Onward, later: Later) -> None:
+    """Overwrite the shifts and covariances that `is_lost` marks, of shape (cycles, *runs), from those that follow."""
+    cycles = is_lost.reshape(len(is_lost), -1).any(1).nonzero()[:, 0]
     if not len(cycles):
         return
     P, after = P[cycles], after[cycles]
@@ -116,6 +112,6 @@ def _redo(shift: Tensor, covariance: Tensor, cancels: Tensor, P: Tensor, after: 
     parts = gain, apply(P @ F.mT, after.own_r), retained @ P @ retained.mT + gain @ noise @ gain.mT
     for k, J, own_shift, own_covariance in reversed(list(zip(cycles.tolist(), *parts, strict=True))):
         next_shift, next_covariance = (shift[k + 1], covariance[k + 1]) if k + 1 < len(shift) else later[1:]
-        marked = cancels[k].unsqueeze(-1)
+        marked = is_lost[k].unsqueeze(-1)
         shift[k] = torch.where(marked, own_shift + apply(J, next_shift), shift[k])
         covariance[k] = torch.where(marked.unsqueeze(-1), own_covariance + J @ next_covariance @ J.mT, covariance[k])
