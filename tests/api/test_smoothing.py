@@ -86,6 +86,19 @@ def test_a_lone_gross_value_is_left_out_unless_it_is_to_be_kept(as_given):
     assert oem.smooth(random_walk(), as_given(y), outliers=False).mean[30] > 1000
 
 
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
+def test_a_stream_that_breaks_off_loses_no_row(error):
+    def rows():
+        yield from normal(20, 1)
+        raise error
+
+    means = []
+    with pytest.raises(error):
+        for piece in oem.smooth_in_pieces(random_walk(), rows(), outliers=False):
+            means.append(piece.mean)
+    torch.testing.assert_close(torch.cat(means), oem.smooth(random_walk(), normal(20, 1)).mean)
+
+
 def test_a_model_that_was_never_fitted_is_pointed_out():
     y = normal(20, 1)
     assert "Q was neither given nor fitted" in repr(oem.smooth(free(), y))

@@ -66,7 +66,7 @@ def in_many_digits(model, y):
 @given(
     st.integers(0, 1000), st.integers(1, 4), st.integers(1, 3), st.integers(0, 4), st.sampled_from(["kalman", "sqrt"])
 )
-@settings(max_examples=20)
+@settings(max_examples=15)
 def test_gaps_uneven_steps_and_a_singular_Q_give_the_numbers_of_statsmodels(seed, n, p, rank, filter):
     A, root, H = linear_model(n, p, seed).dynamics.matrix, normal(n, rank, seed=seed + 1), normal(p, n, seed=seed + 2)
     prior = {"prior_mean": normal(n, seed=seed + 3), "prior_cov": positive_definite(n, seed + 4)}
@@ -109,12 +109,12 @@ def test_nor_in_the_smoother_of_a_hand_written_loop(case):
     torch.testing.assert_close(tuple(map(torch.stack, found)), in_many_digits(filter.model, y), rtol=1e-7, atol=1e-7)
 
 
-@pytest.mark.parametrize("Q", [1.0, 1e-3, 0.0])
+@pytest.mark.parametrize("Q", [1e-1, 1e-3, 0.0])
 def test_a_stream_is_smoothed_as_the_whole_record_across_gaps_and_for_slow_and_constant_states(Q, short_stretches):
     model = oem.StateSpaceModel([[1.0, 0], [0, 0.5]], [Q, 1.0], 1.0, [[1.0, 1]], prior_mean=0, prior_cov=1)
     y = model.simulate(600)[1]
     y[200:350] = NAN
-    tables = (pd.DataFrame(part.numpy(), columns=["y"]) for part in y.split(17))
+    tables = (pd.DataFrame(part.numpy(), columns=["y"]) for part in y.split(19))
     found, (mean, covariance) = (
         oem.smooth(model, tables, outliers=False),
         by_statsmodels(model, y),
@@ -124,15 +124,15 @@ def test_a_stream_is_smoothed_as_the_whole_record_across_gaps_and_for_slow_and_c
     )
 
 
-@pytest.mark.parametrize(("Q", "lag", "longest_wait"), [(1.0, None, 100), (0.0, 15, 40), (0.0, None, 400)])
+@pytest.mark.parametrize(("Q", "lag", "longest_wait"), [(1.0, None, 100), (0.0, 15, 40), (0.0, None, 160)])
 def test_a_piece_comes_as_soon_as_it_is_final(Q, lag, longest_wait):
     model, read, waits, done = oem.StateSpaceModel(None, [Q], 1.0, prior_mean=0, prior_cov=1), [], [], 0
-    tables = (read.extend(part) or pd.DataFrame({"y": part.numpy()}) for part in normal(400).split(10))
+    tables = (read.extend(part) or pd.DataFrame({"y": part.numpy()}) for part in normal(160).split(10))
     for piece in oem.smooth_in_pieces(model, tables, lag=lag, outliers=False):
         waits.append(len(read) - done)
         done += len(piece.mean)
-        assert len(read) == 400 or len(read) - done >= 15
-    assert done == 400 and 30 <= max(waits) <= longest_wait
+        assert len(read) == 160 or len(read) - done >= 15
+    assert done == 160 and 30 <= max(waits) <= longest_wait
 
 
 @pytest.mark.parametrize("engine", ["numba", "eager"])

@@ -20,7 +20,7 @@ from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting import scales
 from torch_oem.fitting.first_guess import guess_from_data, require_separate_members
 from torch_oem.fitting.options import FitOptions
-from torch_oem.inputs import Source
+from torch_oem.inputs import Block, Source
 from torch_oem.inputs.gross_values import opening_rows
 from torch_oem.labels import Labels, has_time
 from torch_oem.model import StateSpaceModel
@@ -150,7 +150,8 @@ def smooth_in_pieces(
 ) -> Iterator[Smoothed]:
     """Yield what `smooth` returns in consecutive pieces, each as soon as it is final, in constant memory.
 
-    Several records come as one piece. Each piece has all the warnings so far.
+    Several records come as one piece. Each piece has all the warnings so far. If a stream ends in an error or
+    Ctrl-C, the rows that were held come first.
     """
     given, model, lag = model, _copy(model), None if lag is None else as_count(lag, "lag")
     filter, members, outliers = as_in_fit(model, filter, members, outliers)
@@ -174,9 +175,10 @@ class Reading:
     def __init__(self, source: Source, screens: bool) -> None:
         self.source, self.intake = source, Intake(screens, saves=False, has_own_dt=False)
         self.labels, self._done = Labels.of(source.model), 0
+        self.error: BaseException | None = None  # that ended the rows, to be raised once they are smoothed
 
     def __iter__(self) -> Iterator[Rows]:
-        for block in self.source:
+        for block in self._blocks():
             self.labels = block.labels or self.labels
             self.intake.add(block)
             if (self._done or self._has_opening()) and not block.should_wait:
@@ -184,6 +186,15 @@ class Reading:
         yield from self._ready(is_last=True)
         if not self._done:
             raise ValueError("there are no rows of observations")
+
+    def _blocks(self) -> Iterator[Block]:
+        """End at an error too, since a stream cannot give the rows before it again."""
+        try:
+            yield from self.source
+        except (Exception, KeyboardInterrupt) as error:
+            if not (self._done or (self.intake.screen.rows and isinstance(error, KeyboardInterrupt))):
+                raise
+            self.error = error
 
     def _has_opening(self) -> bool:
         """Tell whether enough rows have come to judge gross values by, and to take a missing prior from."""
@@ -222,6 +233,8 @@ def _pieces(reading: Reading, options: FitOptions, lag: int | None) -> Iterator[
             States.of(rows, cycle, moments.state, moments.state_variance),
             States.of(rows, cycle, moments.observed, moments.observed_variance),
         )
+    if reading.error:
+        raise reading.error
 
 
 def _rows_of_records(rows: Rows) -> Tensor:
