@@ -52,7 +52,8 @@ class StateSpaceModel(nn.Module):
         observation: the same choices as for the dynamics. None observes every variable.
         prior_mean, prior_cov: the state one step before the first row. With neither, a linear model starts diffuse,
             apart from variables that the dynamics mark as `stationary`. Otherwise `fit` takes what is left out from
-            the data. In a simulation or a loop of your own it is 0 and the identity.
+            the data. In a simulation or a loop of your own it is 0 and the identity. A mean that is an `nn.Parameter`
+            can be learned, and by default has no covariance.
         grid: the fields and cells that the state consists of. By default it is that of a `FieldCovariance` Q.
         autocorrelation: of errors that last from one step to the next, such as {"R": 0.8}. Q and R stay their
             covariances.
@@ -80,6 +81,7 @@ class StateSpaceModel(nn.Module):
     _ending: Ending | None = None  # of the record that it was fitted to
     _start: State | None = None  # that the prior stands for, while the model goes on from its ending
     _prior_was_guessed = False
+    _may_start_diffuse = True  # unless learned parameters left the diffuse likelihood without a maximum
     _state_suffixes: tuple[str, ...] = ()  # in a model with several variables per column, their names after its own
     bias: Tensor | None
     offsets: Tensor | None
@@ -118,6 +120,9 @@ class StateSpaceModel(nn.Module):
             raise ValueError(f"observation selects an index beyond the state's {self.size} variables")
         self.has_prior_mean, self.has_prior_cov = prior_mean is not None, prior_cov is not None
         self.register_buffer("prior_mean", as_vector(0 if prior_mean is None else prior_mean, self.size, "prior_mean"))
+        if isinstance(prior_mean, nn.Parameter) and prior_mean.requires_grad:
+            self.prior_mean = nn.Parameter(self.prior_mean.to(self.Q.raw))
+            self.has_prior_cov, prior_cov = True, 0 if prior_cov is None else prior_cov
         self.prior_cov = fixed_covariance(1 if prior_cov is None else prior_cov, self.size, "prior_cov")
         self.register_buffer("bias", None)
         self.register_buffer("_column_ranges", None, persistent=False)
@@ -230,7 +235,7 @@ class StateSpaceModel(nn.Module):
 
     @property
     def _starts_diffuse(self) -> bool:
-        return not (self.has_prior_mean or self.has_prior_cov) and self.is_linear
+        return self._may_start_diffuse and not (self.has_prior_mean or self.has_prior_cov) and self.is_linear
 
     @property
     def _diffuse_variables(self) -> Tensor | None:
@@ -345,7 +350,11 @@ class StateSpaceModel(nn.Module):
 
     def _with_own_covariances(self) -> Self:
         """Return a copy whose Q, R, prior and bias can change alone. Everything that an optimizer trains is shared."""
-        shared = [self.dynamics, self.observation, *(p for p in self.parameters() if p.requires_grad)]
+        shared = [
+            self.dynamics,
+            self.observation,
+            *(p for p in (*self.parameters(), self.prior_mean) if p.requires_grad),
+        ]
         memo = {id(item): item for item in shared if item is not self.Q.raw and item is not self.R.raw}
         return copy.deepcopy(self, memo)
 

@@ -8,7 +8,7 @@ import torch_oem as oem
 
 A = torch.tensor([[0.9, 0.2], [-0.1, 0.8]], dtype=torch.float64)
 ZERO, UNIT = torch.zeros(2, dtype=torch.float64), torch.eye(2, dtype=torch.float64)
-MODEL = oem.StateSpaceModel(A, 0.3, 0.5)
+MODEL = oem.StateSpaceModel(A, 0.3, 0.5, prior_mean=0, prior_cov=1)
 Y = MODEL.simulate(12)[1]
 
 
@@ -79,7 +79,7 @@ def test_it_is_a_factor_in_a_pyro_model():
 
 def test_a_table_brings_its_gaps_in_time():
     frame = pd.DataFrame({"year": [2001, 2002, 2003, 2005], "flow": [None, None, None, 1.0]})
-    value = oem.bayes.Likelihood(oem.StateSpaceModel(Q=[1.0], R=1.0), frame)()
+    value = oem.bayes.Likelihood(oem.StateSpaceModel(Q=[1.0], R=1.0, prior_mean=0, prior_cov=1), frame)()
     assert value.item() == pytest.approx(dist.Normal(0, 7**0.5).log_prob(torch.tensor(1.0)).item())
 
 
@@ -105,3 +105,21 @@ def test_mistakes_are_named():
         oem.bayes.Likelihood(MODEL, Y, dt=[1.0])
     with pytest.raises(oem.FilterError, match=r"cycle 1.*infinite"):
         oem.bayes.Likelihood(MODEL, Y / 0)
+
+
+def test_a_linear_model_without_a_prior_starts_diffuse():
+    y = 1e4 + oem.LocalLevel(Q=1.0, R=1.0).simulate(12)[1]
+    likelihood = oem.bayes.Likelihood(oem.StateSpaceModel([[1.0]], 1.0, 1.0), y)
+
+    def of_changes(values):
+        Q, R, drift = values
+        S = (Q + 2 * R) * torch.eye(11).double() - R * (torch.ones(10).diag(1) + torch.ones(10).diag(-1)).double()
+        density = torch.distributions.MultivariateNormal(drift.expand(11), S)
+        return density.log_prob(y.diff(dim=0)[:, 0]) - torch.tensor(2 * torch.pi, dtype=torch.float64).log() / 2
+
+    def of_filter(values):
+        return likelihood(*values[:2], {"dynamics.offset": values[2:]})
+
+    values = torch.tensor([0.7, 1.3, 0.2], dtype=torch.float64)
+    for derivative in (lambda f, x: f(x), torch.autograd.functional.jacobian, torch.autograd.functional.hessian):
+        torch.testing.assert_close(derivative(of_filter, values), derivative(of_changes, values))

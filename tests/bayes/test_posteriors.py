@@ -16,7 +16,7 @@ LEVELS = [0.1, 0.5, 0.9]
 
 def seen_exactly(Q):
     """Each row is the model noise itself, so that the posterior is conjugate."""
-    return oem.bayes.Likelihood(oem.StateSpaceModel(np.zeros((Q.size, Q.size)), Q, 0.0), Y[:, : Q.size])
+    return oem.bayes.Likelihood(oem.StateSpaceModel(np.zeros((Q.size, Q.size)), Q, 0.0, prior_cov=1), Y[:, : Q.size])
 
 
 @pytest.mark.parametrize("has_prior", [True, False])
@@ -65,7 +65,7 @@ def test_a_parameter_of_the_dynamics_joins_with_its_own_prior():
 
 
 def test_svi_finds_a_parameter_in_large_units():
-    model = oem.StateSpaceModel([[0.0]], [4e6], 0.0)
+    model = oem.StateSpaceModel([[0.0]], [4e6], 0.0, prior_cov=1)
     prior = dist.Normal(torch.tensor(5000.0).double(), 1000.0)
     likelihood = oem.bayes.Likelihood(model, 1000 * Y[:1, 0])
     with pytest.warns(UserWarning, match="short of its optimum"):

@@ -1,12 +1,10 @@
-"""A linear model's transition and offset, against autograd and statsmodels."""
+"""A linear model's transition and offset, against statsmodels and least squares."""
 
 import numpy as np
 import pytest
 import torch
 
 import torch_oem as oem
-from torch_oem.data.series import Rows
-from torch_oem.passes import backward as likelihood
 
 A, PRIOR = [[0.8, 0.3], [-0.2, -0.5]], {"prior_mean": 0.0, "prior_cov": 1.0}
 
@@ -17,21 +15,6 @@ def record(cycles, **options):
 
 def start():
     return oem.StateSpaceModel(torch.eye(2), oem.FullCovariance(2), oem.DiagonalCovariance(2), **PRIOR)
-
-
-@pytest.mark.parametrize("dt", [None, torch.tensor([1.0, 0.5, 2.5] * 19, dtype=torch.float64)])
-def test_gradient_matches_autograd_across_segments(dt, monkeypatch):
-    monkeypatch.setattr(likelihood, "MOST_NUMBERS", 1)
-    rows = Rows(y=record(57, batch_shape=(2,)), dt=dt)
-    rows.y[3], rows.y[9, 0, 1] = torch.nan, torch.nan
-    dynamics = oem.systems.Linear([[0.6, 0.1], [0.2, 0.4]], 0.1).requires_grad_()
-    filter = oem.KalmanFilter(oem.StateSpaceModel(dynamics, 0.4, 0.3, **PRIOR))
-    state, total = filter.initial_state(0, (2,)), 0
-    for k in range(len(rows)):
-        cycle = filter(state, *rows.arguments(k)[:2])
-        state, total = cycle.analysis, total + cycle.log_likelihood.sum()
-    expected = torch.column_stack(torch.autograd.grad(total, [dynamics.matrix, dynamics.offset]))
-    torch.testing.assert_close(likelihood.expectation(filter, rows, regress=True).regression.gradient, expected)
 
 
 def test_refinement_ends_at_a_maximum_of_the_likelihood_of_statsmodels():

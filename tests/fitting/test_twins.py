@@ -60,6 +60,7 @@ def test_record_too_long_to_hold_gives_the_same_expectation(monkeypatch):
     filter = oem.KalmanFilter(linear_model())
     rows = Rows(y=with_gaps(filter.model.simulate(130)[1]))
     whole = likelihood.expectation(filter, rows)
+    monkeypatch.setattr(likelihood, "SEGMENT_NUMBERS", 1)
     monkeypatch.setattr(likelihood, "MOST_NUMBERS", 1)
     assert_close(likelihood.expectation(filter, rows), whole)
 

@@ -101,6 +101,9 @@ def test_a_gradient_that_is_not_finite_names_its_cycle():
     model = start()
     model.dynamics.forward = lambda x: x * (1 + (model.dynamics.offset**2).sqrt())
     with pytest.raises(oem.FilterError, match=r"cycle \d+ failed: the parameters' gradient is not finite"):
+        oem.fit(model, record(30), optimizer="auto", epochs=1)
+    model.dynamics.offset.data.zero_()
+    with pytest.raises(ValueError, match="not finite at their first guesses"):
         oem.fit(model, record(30), optimizer="auto")
 
 

@@ -15,8 +15,6 @@ from torch_oem._limits import as_count
 from torch_oem.api.evaluation import log_likelihood_of
 from torch_oem.covariances import Covariance
 from torch_oem.distributed.exchange import place
-from torch_oem.e_steps import LaggedSmoother
-from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting.online import Plan
 from torch_oem.fitting.options import FitOptions
 from torch_oem.learning.defaults import for_training
@@ -24,11 +22,11 @@ from torch_oem.learning.epochs import Epochs, Regime
 from torch_oem.learning.estimator import LOSSES, Estimator
 from torch_oem.learning.losses import Surrogate
 from torch_oem.learning.trainer import Trainer
-from torch_oem.likelihood.objective import MOST_PARAMETERS
+from torch_oem.likelihood.objective import MOST_PARAMETERS, is_searchable
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
-from torch_oem.step import OnlineStep
 from torch_oem.systems import RK4, Linear
+from torch_oem.systems.linear import free_entries
 
 # The options of `fit` that the estimator takes as they are.
 PASSED_ON = ("filter", "e_step", "members", "lag", "seed", "track", "bias", "outliers", "engine", "compile")
@@ -55,12 +53,19 @@ class Learning:
         learned = {} if self.optimizer is None else _learned(model, noise, self.optimizer)
         asked = (self.epochs, self.validation, self.clip, self.loader)
         is_plain = self.optimizer == "auto" and self.loss == "e-step" and all(item is None for item in asked)
-        if is_plain and (refined := _exactly_learnable(options, model, learned)):
-            return Plan(replace(options, filter="kalman"), _exact_loop, learned=refined), learned
+        if is_plain and _is_exactly_learnable(options, model, learned):
+            return Plan(replace(options, filter="kalman"), learned=learned), learned
         if options.method == "batch":
             raise ValueError(
                 "batch EM takes no loader, and learns only a linear model's transition and offset; "
                 "use the method auto or online"
+            )
+        if exact_only := [
+            name for name, item in learned.items() if item is model.prior_mean or _is_masked(model, item)
+        ]:
+            raise ValueError(
+                f"only the exact search learns a prior's mean or chosen entries, as of {exact_only[0]}. It needs a "
+                "linear model, the method auto and optimizer='auto', with no other option of training"
             )
         if learned:
             options = for_training(options, model, sum(item.numel() for item in learned.values()))
@@ -121,7 +126,7 @@ def _learned(model: StateSpaceModel, noise: Any, optimizer: Any) -> dict[str, Te
     for owner, part in {"dynamics": "dynamics", "observation": "observation", "observation_noise": "noise"}.items():
         held = [item for item in surrogate.trained(part) if id(item) not in known]
         named |= {f"{owner}.{k}": item for k, item in enumerate(held)}  # type: ignore[misc]
-    own |= named
+    own |= named | ({"prior_mean": model.prior_mean} if model.prior_mean.requires_grad else {})
     if optimizer == "auto":
         asked = {id(parameter) for name, parameter in own.items() if name.startswith("dynamics.")}
         asked = set() if any(parameter.requires_grad for parameter in own.values()) else asked
@@ -142,23 +147,22 @@ def _learned(model: StateSpaceModel, noise: Any, optimizer: Any) -> dict[str, Te
     return dict(learned)
 
 
-def _exactly_learnable(options: FitOptions, model: StateSpaceModel, learned: dict[str, Tensor]) -> tuple[str, ...]:
-    """Return the names that a `Linear` has for the parameters, if the search for the exact maximum can take them."""
-    if not (
-        type(model.dynamics) is Linear
-        and model.is_linear
+def _is_exactly_learnable(options: FitOptions, model: StateSpaceModel, learned: dict[str, Tensor]) -> bool:
+    """Tell whether the search for the exact maximum, or batch EM if that was asked for, can take these parameters."""
+    is_whole = not any(_is_masked(model, item) for item in learned.values())
+    is_transition = type(model.dynamics) is Linear and learned.keys() <= {"transition", "offset"} and is_whole
+    is_plain = not (model.batch_shape or options.bias or model.bias is not None)
+    return (
+        model.is_linear
         and model._has_constant_noise
-        and learned.keys() <= {"transition", "offset"}
-        and options.resolved_method != "online"
+        and (options.resolved_method == "auto" or (options.method == "batch" and is_transition and is_plain))
         and options.filter in ("auto", "kalman")
         and options.e_step in ("auto", "lagged")
-        and not (model.batch_shape or options.bias or options.outliers or model.bias is not None)
-        and 2 * max(model.size, model.R.size) ** 2 <= MOST_PARAMETERS
-    ):
-        return ()
-    return tuple(name for name in ("matrix", "offset") if getattr(model.dynamics, name).requires_grad)
+        and not options.outliers
+        and sum(int(free_entries(model, item).sum()) for item in learned.values()) <= MOST_PARAMETERS
+        and is_searchable([getattr(model, name) for name in options.names])
+    )
 
 
-def _exact_loop(step: OnlineStep, seed: int, runs: torch.Size, engines: EngineChoice) -> Loop:
-    # Under a wrong transition, an online pass can drive Q to zero, where the transition has no gradient left.
-    return Loop(OnlineStep(step.filter, step.e_step or LaggedSmoother(step.filter)), seed, runs, engines)
+def _is_masked(model: StateSpaceModel, parameter: Tensor) -> bool:
+    return not free_entries(model, parameter).all()

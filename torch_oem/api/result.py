@@ -117,6 +117,16 @@ class Result:
         return self._estimate.model.offsets
 
     @property
+    def parameters_se(self) -> dict[str, Tensor]:
+        """The standard errors of `parameters`, at a linear model's exact maximum: 0 where fixed, NaN where unknown."""
+        return {name: errors for name, errors in self._estimate.parameter_errors.items() if name in self.parameters}
+
+    @property
+    def aic(self) -> Tensor | None:
+        """Akaike's criterion at a linear model's exact maximum. Each diffuse variable counts as a parameter."""
+        return self._estimate.aic
+
+    @property
     def log_likelihood(self) -> Tensor:
         """Of the whole record under Q and R. After an online pass alone, the sum of the cycles' own terms."""
         each = self._estimate.summary.log_likelihood

@@ -15,11 +15,17 @@ from torch_oem._status import FilterError
 from torch_oem.bayes.adjoint import with_gradient
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows
+from torch_oem.data.tree import map_tensors
 from torch_oem.filters import Filter, KalmanFilter, SquareRootFilter
+from torch_oem.fitting.first_guess import guess_prior
 from torch_oem.inputs import Source, all_rows
 from torch_oem.model import StateSpaceModel
+from torch_oem.passes import diffuse
 from torch_oem.passes.backward import expectation
 from torch_oem.passes.loop import filtered
+from torch_oem.passes.slopes import Parts
+
+OF_PARTS = ("filter.model.dynamics.", "filter.model.observation.", "filter.model.prior_")
 
 
 class Likelihood:
@@ -29,7 +35,7 @@ class Likelihood:
 
     Args:
         model: a model, or a filter built on one. A model gets the Kalman filter if it is linear, and else the
-            square-root filter. Calls leave it as it is.
+            square-root filter. Calls leave it as it is. Under the Kalman filter, one without a prior starts diffuse.
         observations: as in `fit`. The log-likelihoods of several runs or records are added.
         step, dt, inputs: as in `fit`.
         seed: decides the filter's draws.
@@ -56,6 +62,8 @@ class Likelihood:
         source = Source(own, observations, dt, inputs, step=step, id=id, angles=angles, sd=sd)
         self.model, self.rows = source.model, all_rows(source)
         self.filter = copy.deepcopy(model, {id(model.model): self.model})
+        if self.filter.is_exact and self.model._starts_diffuse:
+            guess_prior(self.model, self.rows)  # only for its scale
         self._pass = _Pass(self.filter, self.rows, seed)
         self._own = {"Q": self.model.Q, "R": self.model.R}
         with torch.no_grad():  # a fault in the data or the model is named now, rather than rejected at every draw
@@ -82,7 +90,7 @@ class Likelihood:
 
     def _evaluate(self, matrices: dict[str, Tensor], values: dict[str, Tensor]) -> Tensor:
         def run(is_fast: bool, *tensors: Tensor) -> Tensor:
-            arguments = dict(zip(matrices, tensors, strict=False)), is_fast
+            arguments = dict(zip(matrices, tensors, strict=False)), is_fast, bool(values)
             try:
                 return torch.func.functional_call(
                     self._pass, dict(zip(values, tensors[len(matrices) :], strict=True)), arguments
@@ -104,7 +112,7 @@ class Likelihood:
         if needs_graph or filter.outliers is not None or not model._has_constant_noise:
             return False
         if type(filter) is not SquareRootFilter:
-            return type(filter) is KalmanFilter and not names
+            return type(filter) is KalmanFilter and all(name.startswith(OF_PARTS) for name in names)
         is_usual = model._observes_linearly and model.bias is None and model.prior_mean.dtype == torch.float64
         return (
             is_usual
@@ -128,6 +136,8 @@ class Likelihood:
 
     def _parameter(self, name: str, value: Any) -> Tensor:
         own, value = self._own_value(name), as_numbers(value, name)
+        if name.startswith("prior_") and self.filter.is_exact and self.model._starts_diffuse:
+            raise ValueError(f"a diffuse start does not depend on {name}; give the model a prior_cov")
         if value.shape != own.shape:
             raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs shape {tuple(own.shape)}")
         return value.to(own)
@@ -153,22 +163,27 @@ class _Pass(nn.Module):
         super().__init__()
         self.filter, self.rows, self.seed = filter, rows, seed
 
-    def forward(self, matrices: dict[str, Tensor], is_fast: bool) -> Tensor:
+    def forward(self, matrices: dict[str, Tensor], is_fast: bool, has_values: bool = False) -> Tensor:
         """Return the log-likelihood. The graph of a fast one has the right first derivatives, but not the second."""
         filter, model, rows = self.filter, self.filter.model, self.rows
+        is_linear = is_fast and filter.members is None
         for name, matrix in matrices.items():
-            setattr(model, name, Given(matrix))
-        if is_fast and filter.members is None:
-            expected = expectation(filter, rows)
-            linear = sum(
-                (expected.gradient(name, getattr(model, name)) * (matrix - matrix.detach())).sum()
-                for name, matrix in matrices.items()
-            )
-            return expected.log_likelihood.sum() + linear
+            setattr(model, name, Given(matrix.detach() if is_linear else matrix))
+        if is_linear:
+            parts = Parts.of(model, rows) if has_values else None
+            expected = expectation(filter, parts.with_rows(rows) if parts else rows, parts=parts)
+            pairs = [(matrix, expected.gradient(name, getattr(model, name))) for name, matrix in matrices.items()]
+            pairs += zip(parts, expected.regression.slopes, strict=True) if parts and expected.regression else ()
+            return expected.log_likelihood.sum() + sum((slope * (part - part.detach())).sum() for part, slope in pairs)
         if is_fast and filter.members and (found := with_gradient(model, filter.members, rows, self.seed)) is not None:
             return found
         state = filter.initial_state(self.seed, rows.y.shape[1:-1])
-        return torch.stack([cycle.log_likelihood for cycle in filtered(filter, state, rows)]).sum()
+        sums = diffuse.start(model, state.mean.shape[:-1]) if filter.is_exact else None
+        found = [(cycle.log_likelihood, sums and cycle.linearization) for cycle in filtered(filter, state, rows)]
+        terms, steps = map_tensors(lambda *each: torch.stack(each), *found)
+        if not sums:
+            return terms.sum()
+        return terms.sum() + diffuse.posterior(diffuse.extended(sums, steps, rows)[1], terms.dtype).log_likelihood.sum()
 
 
 class _FirstOrder(torch.autograd.Function):

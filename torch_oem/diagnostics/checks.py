@@ -54,6 +54,12 @@ def _of_set_up(estimate: Estimate) -> Iterator[Finding]:
         "Fix one of them, or use --e-step lagged with a Gaussian filter.",
         runs=estimate.is_sampled and len(estimate.floors) == 2 and estimate.procedure != "batch",
     )
+    unknown = [name.rpartition(".")[2] for name, errors in estimate.parameter_errors.items() if errors.isnan().any()]
+    yield Finding(
+        f"The data do not determine {', '.join(unknown)}: other values fit as well, so there is no standard error. "
+        "Fix some parameters, or simplify the model.",
+        runs=bool(unknown),
+    )
     values, count = _values_and_parameters(estimate)
     yield Finding(
         f"There are too many parameters for this record: {count:,} for {values:,.0f} values. The estimates follow its "

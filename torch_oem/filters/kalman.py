@@ -13,7 +13,7 @@ from torch_oem.filters.base import Filter
 from torch_oem.filters.gaussian import gaussian_cycle, linear_observation, require_dense_memory, with_model_noise
 from torch_oem.model import StateSpaceModel
 
-MOST_DOUBLINGS = 36  # of the number of steps that a stationary variable's sums run over
+MOST_DOUBLINGS = 36
 
 
 class KalmanFilter(Filter):
@@ -73,15 +73,28 @@ def first_moments(model: StateSpaceModel) -> tuple[Tensor, Tensor]:
 
     Unless a prior was given, the variables that the dynamics mark as `stationary` have their stationary distribution.
     """
-    marked = getattr(model.dynamics, "stationary", None)
-    if marked is None or not model._starts_stationary:
+    if (A := stationary_dynamics(model)) is None:
         return model.prior_mean, model.prior_cov.matrix
-    A, mean = model._coefficients(model.propagate, ())
-    A, mean, P = A * outer(marked), mean * marked, model.Q.matrix * outer(marked)
+    marked, offset = model.dynamics.stationary, model.propagate(A.new_zeros(1, model.size))[..., 0, :]
+    covariance = summed_over_steps(A, model.Q.matrix * outer(marked)) + model.prior_cov.matrix * outer(~marked)
+    mean = torch.linalg.solve(identity(model.size, A) - A, (offset * marked).unsqueeze(-1)).squeeze(-1)
+    return torch.where(marked, mean, model.prior_mean), covariance
+
+
+def stationary_dynamics(model: StateSpaceModel) -> Tensor | None:
+    """Return the transition among the variables that start from their stationary distribution, if there are any."""
+    marked = getattr(model.dynamics, "stationary", None)
+    if marked is None or not model._starts_stationary or (on_host(marked) and not marked.any()):
+        return None
+    return model._coefficients(model.propagate, ())[0] * outer(marked)
+
+
+def summed_over_steps(A: Tensor, C: Tensor) -> Tensor:
+    """Return Σ Aᵏ C Aᵏᵀ over all k, by doubling the number of terms."""
     for _ in range(MOST_DOUBLINGS):
-        A, mean, P = A @ A, mean + apply(A, mean), P + A @ P @ A.mT
+        A, C = A @ A, C + A @ C @ A.mT
         if on_host(A) and A.abs().max() < 1e-20:
-            break
-    if on_host(A) and not A.abs().max() < 1e-20:
+            return symmetric(C)
+    if on_host(A):
         raise FilterError("the variables that are marked as stationary are not: their dynamics do not decay", 1)
-    return torch.where(marked, mean, model.prior_mean), symmetric(P) + model.prior_cov.matrix * outer(~marked)
+    return symmetric(C)

@@ -55,6 +55,8 @@ class Estimate:
     engine: str  # that ran the cycles
     engine_reason: str | None  # why no faster one did
     e_step: type[EStep] = EStep
+    parameter_errors: dict[str, Tensor] = field(default_factory=dict)  # of what the exact search learned, by name
+    aic: Tensor | None = None  # at the exact maximum, for each run that shares no estimate with another
     members: int | None = None
     training: dict[str, Any] | None = None  # what it chose, and how far it went
     parameter_errors: dict[str, Tensor] = field(default_factory=dict)  # standard errors, by the parameters' names

@@ -94,7 +94,7 @@ def _keep_loaded_values(model: StateSpaceModel) -> None:
     for covariance in (model.Q, model.R):
         covariance.has_value |= covariance._has_moved()
     if not model._prior_was_guessed:
-        model.has_prior_mean |= bool(model.prior_mean.any())
+        model.has_prior_mean |= bool(model.prior_mean.any()) or model.prior_mean.requires_grad
         model.has_prior_cov |= bool((model.prior_cov.variances != 1).any())
     model._prior_was_guessed = True
 

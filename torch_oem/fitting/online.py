@@ -1,8 +1,9 @@
 """From rows as they arrive to an estimate: the online pass, and whatever the method adds to it."""
 
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
@@ -42,8 +43,8 @@ class Plan(NamedTuple):
 
     options: FitOptions
     build_loop: Callable[[OnlineStep, int, torch.Size, EngineChoice], Loop] = Loop
-    build_procedure: Callable[[Loop, FitOptions, tuple[str, ...]], Procedure] = procedure_for
-    learned: tuple[str, ...] = ()  # those of a linear model's "matrix" and "offset" that the exact methods learn too
+    build_procedure: Callable[[Loop, FitOptions, dict[str, Tensor]], Procedure] = procedure_for
+    learned: Mapping[str, Tensor] = MappingProxyType({})  # what the exact methods learn of a linear model, in place
 
 
 class Estimation:
@@ -143,7 +144,9 @@ class Estimation:
             last_analysis=last.loop.state,
             filter=type(loop.step.filter).__name__,
             history=History.join(histories + procedure.histories),
-            errors=standard_errors.reported(last.errors(), self.model, self.floors, procedure.objective),
+            errors=standard_errors.reported(last.errors(), self.model, self.floors, procedure.observed_errors),
+            parameter_errors=procedure.parameter_errors,
+            aic=procedure.aic,
             engine=engine.name,
             engine_reason=engine.reason,
             e_step=type(e_step) if e_step else EStep,
@@ -235,17 +238,28 @@ class Estimation:
         step = replace(options.step(model, self.floors), joins_records=first_cycle.record is not None)
         if step.e_step and step.e_step.is_lagged and options.method != "batch" and "Q" in options.names:
             start_low(model.Q, noise["Q"])
-        if step.filter.is_exact and model._starts_diffuse and not step.filter.outliers:
+        if plan.learned:  # under wrong parameters, an online pass can drive Q to zero, where they have no gradient left
+            step = replace(step, e_step=step.e_step or LaggedSmoother(step.filter), m_step=None)
+        elif step.filter.is_exact and model._starts_diffuse and not step.filter.outliers:
             widen_prior(model, noise["state"])
         has_coefficients = plan.build_loop is Loop and (options.names or plan.options.autocorrelated)
         build_loop = CoefficientLoop if has_coefficients and model._autoregressions() else plan.build_loop
         loop = build_loop(step, options.seed, first_cycle.y.shape[1:-1], self.engines)
         self.first_cycle = first_cycle.map(Tensor.clone)
         self.first_row, self.guessed_from = opening[:1].map(Tensor.clone), len(scales.opening(opening.y)[0])
-        self.procedure = plan.build_procedure(loop, options, plan.learned)
+        self.procedure = plan.build_procedure(loop, options, _to_learn(model, plan))
         loop = self.procedure.loop
         has_errors = loop.step.m_step and not options.track and self.procedure.may_end_online
         self.online = Pass(loop, options.names if has_errors else [])
         loop.prepare(first_cycle)
         require_separate_members(model, loop.state, first_cycle.arguments(0)[2])
         self.start_up_seconds += time.perf_counter() - started
+
+
+def _to_learn(model: StateSpaceModel, plan: Plan) -> dict[str, Tensor]:
+    """Return what the exact search would learn: what the plan asks for, and the model's own parameters."""
+    names = model._own_parameters if plan.options.names or plan.options.autocorrelated else ()
+    own = {name: model.get_parameter(name) for name in names}
+    return {**plan.learned} | {
+        name: item for name, item in own.items() if id(item) not in map(id, plan.learned.values())
+    }

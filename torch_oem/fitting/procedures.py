@@ -1,5 +1,6 @@
 """What each method does once the online pass has taken the last row."""
 
+import contextlib
 import copy
 import functools
 import math
@@ -9,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_oem._linalg import precise, widest
 from torch_oem._status import FilterWarning
@@ -18,15 +20,15 @@ from torch_oem.filters import KalmanFilter
 from torch_oem.fitting.estimate import Event
 from torch_oem.fitting.gathering import Pass
 from torch_oem.fitting.options import FitOptions
+from torch_oem.fitting.standard_errors import Errors, from_curvature
 from torch_oem.likelihood.batch import batch_em, smoothed_moments
 from torch_oem.likelihood.ensemble_smoother import ensemble_moments
 from torch_oem.likelihood.objective import Objective, is_searchable
-from torch_oem.likelihood.refine import refine
+from torch_oem.likelihood.precision import like_rows
+from torch_oem.likelihood.refine import Maximum, refine
 from torch_oem.passes.loop import Loop
 from torch_oem.passes.summary import History
 
-# The observed information takes one pass per parameter. Past about a second of them, the expected one is used.
-MOST_CURVATURE_OPERATIONS = 3e8
 # Up to this many runs times the cube of their size, the CPU's kernel takes a cycle sooner than a GPU can be asked to.
 LARGEST_REFINED_ON_CPU = 1e5
 
@@ -39,16 +41,18 @@ class Procedure:
     may_end_online = True  # whether the online pass's states and errors might be the ones to report
     is_under_way = False  # whether `finish` goes on from a checkpoint, so that the online pass must not start again
     converged: bool | None = None  # None where only the history can tell
-    objective: Objective | None = None  # at its maximum, if the errors can come from its curvature
+    observed_errors: tuple[Errors, Tensor] | None = None  # of Q and R, from the curvature at a maximum
+    aic: Tensor | None = None
 
-    def __init__(self, loop: Loop, options: FitOptions, learned: tuple[str, ...]) -> None:
+    def __init__(self, loop: Loop, options: FitOptions, learned: dict[str, Tensor]) -> None:
         self.loop, self.options, self.learned = loop, options, learned
         m_step = loop.step.m_step
         self.name = "filter" if m_step is None else "tracked" if m_step.track else "online"
         self.histories: list[History] = []  # of the passes or iterations after the first
         self.needs_last_pass = False  # with the reported Q and R
+        self.parameter_errors: dict[str, Tensor] = {}
 
-    def finish(self, rows: Rows | None, floors: dict[str, torch.Tensor]) -> Iterator[Event]:
+    def finish(self, rows: Rows | None, floors: dict[str, Tensor]) -> Iterator[Event]:
         """Complete the method. `rows` is the whole record, unless that was longer than `rows_needed`."""
         self.loop.settle()
         return iter(())
@@ -78,11 +82,11 @@ class Replay(Procedure):
     def rows_needed(self) -> float:  # type: ignore[override]
         return self.loop.longest_replayed
 
-    def finish(self, rows: Rows | None, floors: dict[str, torch.Tensor]) -> Iterator[Event]:
+    def finish(self, rows: Rows | None, floors: dict[str, Tensor]) -> Iterator[Event]:
         if self.is_too_large_to_refine:
             message = (
                 "The estimate was not refined to the exact maximum, since Q and R have too many parameters for the "
-                "search or differ in their runs. Try a diagonal structure, or the method batch."
+                "search. Try a diagonal structure, or the method batch."
             )
             warnings.warn(message, FilterWarning, stacklevel=1)
         loop, passes = self.loop, 1
@@ -105,15 +109,16 @@ class Batch(Procedure):
 
     rows_needed, runs_online = math.inf, False
 
-    def finish(self, rows: Rows | None, floors: dict[str, torch.Tensor]) -> Iterator[Event]:
+    def finish(self, rows: Rows | None, floors: dict[str, Tensor]) -> Iterator[Event]:
         assert rows is not None
         self.name, self.needs_last_pass, loop, options = "batch", True, self.loop, self.options
+        learns = bool(self.learned)
         e_step = (
             ensemble_moments
             if options.e_step == "one-step"
-            else functools.partial(smoothed_moments, regress=bool(self.learned), engines=loop.engines)
+            else functools.partial(smoothed_moments, regress=learns, engines=loop.engines)
         )
-        iterations = batch_em(loop.step.filter, rows, floors, options.iterations, options.seed, e_step, self.learned)
+        iterations = batch_em(loop.step.filter, rows, floors, options.iterations, options.seed, e_step, learns)
         for count, (log_likelihood, converged) in enumerate(iterations, 1):
             self.converged, cycles = converged, count * len(rows)
             Q, R = (item.variances.detach().expand(1, *loop.runs, -1).clone() for item in (loop.model.Q, loop.model.R))
@@ -129,7 +134,7 @@ class Refine(Procedure):
 
     rows_needed, may_end_online = math.inf, False
 
-    def finish(self, rows: Rows | None, floors: dict[str, torch.Tensor]) -> Iterator[Event]:
+    def finish(self, rows: Rows | None, floors: dict[str, Tensor]) -> Iterator[Event]:
         assert rows is not None
         self.name, self.needs_last_pass, loop, fitted = "refined", True, self.loop, self.loop.model
         loop.settle()
@@ -142,26 +147,41 @@ class Refine(Procedure):
         # A user's own linear function may hold tensors that cannot be moved.
         is_small = loop.runs.numel() * size**3 <= LARGEST_REFINED_ON_CPU and not fitted._may_differ_by_run
         device = torch.device("cpu") if is_small or widest(device) != torch.float64 else device
-        is_in_place = (rows.y.device, rows.y.dtype) == (device, torch.float64)
+        is_in_place = self.learned or (rows.y.device, rows.y.dtype) == (device, torch.float64)
         model = fitted._with_own_covariances() if is_in_place else copy.deepcopy(fitted).to(device).double()
         rows, floors = cast((rows, floors), device, torch.float64)
-        objective = Objective(KalmanFilter(model), rows, floors, self.learned)
-        for progress in refine(objective):
-            self.converged = progress.converged
-            yield Event("refine", len(rows), log_likelihood=progress.log_likelihood)
+        with like_rows(model, rows, list(self.learned.values())) if self.learned else contextlib.nullcontext():
+            yield from self._search(Objective(KalmanFilter(model), rows, floors, list(self.learned.values())))
         fitted.load_state_dict(model.state_dict())
-        if objective.position().shape[-1] * len(rows) * (size**3 + 200) <= MOST_CURVATURE_OPERATIONS:
-            self.objective = objective
+        fitted._may_start_diffuse = model._may_start_diffuse
+
+    def _search(self, objective: Objective) -> Iterator[Event]:
+        search = refine(objective)
+        try:
+            while True:
+                yield Event("refine", len(objective.rows), log_likelihood=next(search))
+        except StopIteration as end:
+            found: Maximum = end.value
+        self.converged, self.observed_errors = found.has_converged, from_curvature(objective, found.hessian)
+        if all(block.covariance.prior_matrix is None for block in objective.noises):
+            self.aic = 2 * (objective.count() - found.point.value)
+        if objective.parameters and found.hessian:
+            errors = objective.parameters.laid_out(found.hessian.errors()[objective.places[-1]])
+            each = zip(self.learned.items(), errors, strict=True)
+            self.parameter_errors = {name: error.to(tensor.device) for (name, tensor), error in each}
 
 
-def procedure_for(loop: Loop, options: FitOptions, learned: tuple[str, ...]) -> Procedure:
-    """Return what the method does for this loop. `learned` names what of `Linear` dynamics the exact methods learn."""
+def procedure_for(loop: Loop, options: FitOptions, learned: dict[str, Tensor]) -> Procedure:
+    """Return what the method does for this loop. `learned` holds what the exact methods learn of a linear model."""
     method, model = options.resolved_method, loop.model
+    covariances = [getattr(model, name) for name in options.names]
+    could_be_exact = loop.step.filter.is_exact and model._has_constant_noise and bool(covariances or learned)
+    if method == "auto" and could_be_exact and is_searchable(covariances):
+        return Refine(loop, options, learned)
+    if method == "batch" and model._own_parameters:
+        raise ValueError("batch EM cannot learn the coefficients of an autoregression; use the method auto or online")
     if method != "auto":
         return (Batch if method == "batch" else Procedure)(loop, options, learned)
-    could_be_exact = loop.step.filter.is_exact and model._has_constant_noise and bool(options.names or learned)
-    if could_be_exact and is_searchable([getattr(model, name) for name in options.names]):
-        return Refine(loop, options, learned)
     replay = Replay(loop, options, learned)
     replay.is_too_large_to_refine = could_be_exact
     return replay

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import diagonal, identity, outer, pool, precise, symmetric, widest
+from torch_oem._linalg import diagonal, outer, pool, precise, widest
 from torch_oem.covariances import Covariance
 from torch_oem.data.tree import cast
+from torch_oem.likelihood.blocks import Factor
+from torch_oem.likelihood.hessian import RIDGE, Hessian
 from torch_oem.likelihood.objective import Objective
 from torch_oem.model import StateSpaceModel
-from torch_oem.passes.information import FREE_OPERATIONS, Information, directions
+from torch_oem.passes.backward import Expectation
+from torch_oem.passes.information import Information, directions
 
 # The variance of an online pass's average, which gives early cycles little weight, against that of an even one.
 PRICE_OF_AVERAGING = 1.2
@@ -54,14 +57,14 @@ def from_information(
 
 @torch.no_grad()
 def reported(
-    expected: Errors | None, model: StateSpaceModel, floors: dict[str, Tensor], objective: Objective | None
+    expected: Errors | None, model: StateSpaceModel, floors: dict[str, Tensor], found: tuple[Errors, Tensor] | None
 ) -> Errors | None:
-    """Return the final errors: from the observed information if `objective` is at a regular maximum, else `expected`.
+    """Return the final errors: those `found` by `from_curvature` where the maximum is regular, else `expected`.
 
     On a boundary the Hessian would hold the zeros fixed, and make the other estimates look surer than they are.
     """
     errors = expected
-    if objective and floors and (found := _from_curvature(objective)):
+    if found:
         observed, regular = cast(found, model.prior_mean.device, widest(model.prior_mean.device))
         errors = Errors({}, {}, {}, {})
         for merged, new, old in zip(errors, observed, expected or [None] * len(errors), strict=True):
@@ -76,35 +79,28 @@ def reported(
     return errors
 
 
-def _from_curvature(objective: Objective) -> tuple[Errors, Tensor] | None:
-    """Return the errors from the Hessian of the exact log-likelihood, and the runs for which they hold."""
-    parameters, y = objective.position().shape[-1], objective.rows.y
-    operations = parameters * y[..., 0].numel() * (max(objective.model.size, y.shape[-1]) ** 3 + 200)
-    if parameters > objective.evaluations and operations > FREE_OPERATIONS:
-        return None  # each parameter takes a pass, so this would outlast the search
-    point = objective(objective.position())
-    regular = torch.stack([_is_level(objective, name) for name in objective.covariances]).all(0)
-    if not regular.any():
+@torch.no_grad()
+def from_curvature(objective: Objective, hessian: Hessian | None) -> tuple[Errors, Tensor] | None:
+    """Return the errors of Q and R from the Hessian at the objective's latest point, and the runs where they hold."""
+    x, blocks = objective.latest, objective.noises
+    is_whole = hessian and hessian.directions.shape[-1] == x.shape[-1]
+    if not (hessian and is_whole and blocks and all(block.batch_shape == objective.batch_shape for block in blocks)):
         return None
-    slopes, moved = {}, []
-    for name, part in objective.place(point.x).items():
-        slope = objective.factors[name].derivatives(part)[0].flatten(-2)
-        moved.append(_distinct(slope, objective.covariances[name]._parameter_count))
-        slopes[name] = slope[..., moved[-1], :]
-    moved.append(moved[0].new_ones(point.x.shape[-1] - sum(map(len, moved))))  # the model's bias
-    kept = torch.cat(moved)
-    steps = 1e-4 * diagonal(point.curvature).rsqrt()
-    falls = [point.gradient - objective(point.x + steps * unit).gradient for unit in identity(len(kept), steps)[kept]]
-    objective.place(point.x)
-    information = symmetric(torch.stack(falls, -2)[..., kept] / steps[..., kept, None])
-    # Differences cannot resolve a ridge.
-    regular &= torch.linalg.eigvalsh(_normalised(information)[0])[..., 0] > 1e-4
-    return _propagate(slopes, information, objective.covariances), regular
+    slopes, kept = {}, x.new_ones(x.shape[-1], dtype=torch.bool)
+    for block, place in zip(blocks, objective.places, strict=False):
+        assert isinstance(block, Factor)
+        slope = hessian.directions[..., place, place] @ block.slopes(x[..., place])[0].flatten(-2)
+        kept[place] = _distinct(slope, block.count)
+        slopes[block.name] = slope[..., kept[place], :]
+    information = hessian.information[..., kept, :][..., kept]
+    regular = torch.stack([_is_level(objective.expected, block.name, block.covariance) for block in blocks]).all(0)
+    regular &= torch.linalg.eigvalsh(_normalised(information)[0])[..., 0] > RIDGE
+    covariances = {block.name: block.covariance for block in blocks}
+    return (_propagate(slopes, information, covariances), regular) if regular.any() else None
 
 
-def _is_level(objective: Objective, name: str) -> Tensor:
+def _is_level(expected: Expectation, name: str, covariance: Covariance) -> Tensor:
     """Tell whether the likelihood has no slope by the covariance's own parameters, as it has on a boundary."""
-    covariance, expected = objective.covariances[name], objective.expected
     basis = covariance.basis()
     gradient = (basis * expected.gradient(name, covariance).unsqueeze(-3)).sum((-2, -1))
     weighted = basis @ expected.pooled(name, covariance).N.unsqueeze(-3)

@@ -11,10 +11,10 @@ from torch_oem._linalg import pool, precise, symmetric
 from torch_oem.data.series import Rows
 from torch_oem.engines.choice import EngineChoice
 from torch_oem.filters import Filter
-from torch_oem.likelihood.transition import Coefficients
+from torch_oem.likelihood.transition import maximise
 from torch_oem.optim.moving import with_floor
-from torch_oem.passes.backward import expectation, way_out
-from torch_oem.passes.regression import Regression
+from torch_oem.passes.backward import Regression, expectation, way_out
+from torch_oem.passes.slopes import Parts
 
 MOST_ITERATIONS = 2000
 # Converged means that about this much log-likelihood is left to gain.
@@ -34,7 +34,8 @@ def smoothed_moments(
     filter: Filter, rows: Rows, names: list[str], seed: int, regress: bool = False, engines: EngineChoice | None = None
 ) -> Moments:
     """Return the closed-form E-step of a Gaussian filter."""
-    expected, moments, stalled = expectation(filter, rows, seed, regress=regress, engines=engines), {}, False
+    parts = Parts.of(filter.model, rows) if regress else None
+    expected, moments, stalled = expectation(filter, rows, seed, parts=parts, engines=engines), {}, False
     for name in names:
         covariance = getattr(filter.model, name)
         moments[name] = expected.pooled(name, covariance).second_moment()
@@ -54,21 +55,21 @@ def batch_em(
     iterations: int | None = None,
     seed: int = 0,
     e_step: Callable[[Filter, Rows, list[str], int], Moments] | None = None,
-    learned: tuple[str, ...] = (),
+    learned: bool = False,
 ) -> Iterator[tuple[Tensor, bool]]:
     """Estimate the covariances named in `floors`, in place, for so many iterations or to convergence.
 
-    `learned` may add the "matrix" and "offset" of `Linear` dynamics.
+    `learned` adds the matrix and the offset of `Linear` dynamics, if they require gradients.
     After each iteration, yield the log-likelihood that it started from and whether EM has converged.
     """
     model, likelihoods = filter.model, list[Tensor]()
     if learned and rows.dt is not None and (rows.dt != 1).any():
         raise ValueError("batch EM learns a transition only from evenly spaced rows; use the method auto")
-    e_step = e_step or functools.partial(smoothed_moments, regress=bool(learned))
+    e_step = e_step or functools.partial(smoothed_moments, regress=learned)
     for _ in range(iterations or MOST_ITERATIONS):
         moments = e_step(filter, rows, list(floors), seed)
         if moments.regression:
-            explained = Coefficients(model, learned).maximise(moments.regression)
+            explained = maximise(model, moments.regression)
             if "Q" in floors:
                 moments.second_moments["Q"] -= explained / (len(rows) * moments.log_likelihood.numel())
         for name, floor in floors.items():

@@ -1,132 +1,112 @@
 """A linear model's log-likelihood, as a function of one vector."""
 
-import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import diagonal, identity, pool
 from torch_oem._status import FilterError
-from torch_oem.covariances import Covariance
+from torch_oem.covariances import Covariance, FullCovariance
 from torch_oem.data.series import Rows
 from torch_oem.filters import Filter
+from torch_oem.likelihood.blocks import Bias, Block, Factor, Noise, Parameters, Root, total
 from torch_oem.likelihood.search import Point
-from torch_oem.likelihood.transition import Coefficients
-from torch_oem.passes.backward import Expectation, expectation
+from torch_oem.passes.backward import MOST_NUMBERS, expectation
+from torch_oem.passes.slopes import Parts
 
-MOST_PARAMETERS, MOST_NUMBERS = 3000, 5e7
+# A block holds a matrix for each of its parameters in each run, unless it is a full covariance of this size or more.
+MOST_PARAMETERS, MOST_SLOPES, SMALLEST_ROOT = 3000, 5e7, 16
+# What a pass costs before its first cycle, and what a cycle costs beside its products, as a size cubed.
+PASS_OPERATIONS, CYCLE_OPERATIONS = 1e6, 200
 
 
 def is_searchable(covariances: list[Covariance]) -> bool:
-    """Tell whether the search can take these covariances: it holds a matrix for each parameter of each run."""
-    numbers = sum(item._parameter_count * item.size**2 * item.batch_shape.numel() for item in covariances)
-    few = sum(item._parameter_count for item in covariances) <= MOST_PARAMETERS
-    return few and numbers <= MOST_NUMBERS and len({item.batch_shape for item in covariances}) <= 1
+    """Tell whether the search can take these covariances."""
+    factors = [item for item in covariances if not _is_root(item)]
+    numbers = sum(item._parameter_count * item.size**2 * item.batch_shape.numel() for item in factors)
+    return numbers <= MOST_SLOPES and all(item._parameter_count <= MOST_PARAMETERS for item in factors)
+
+
+def _is_root(covariance: Covariance) -> bool:
+    return type(covariance) is FullCovariance and covariance.size >= SMALLEST_ROOT
 
 
 class Objective:
-    """The log-likelihood, plus any log-prior, as a function of the `raw` entries of Q and R and of the model's bias.
+    """The log-likelihood, plus any log-prior, as a function of Q, R, the model's bias and the `learned` tensors.
 
-    In place of a bias, `learned` may name the "matrix" and "offset" of `Linear` dynamics.
-    Evaluating it sets the model. Factors have no logarithm on their diagonal, since many maxima have a zero there.
+    Evaluating it sets the model. Runs are separate problems only if they share nothing that is estimated.
     """
 
-    def __init__(self, filter: Filter, rows: Rows, floors: dict[str, Tensor], learned: tuple[str, ...] = ()) -> None:
-        self.filter, self.rows, self.floors, self.model = filter, rows, floors, filter.model
-        self.covariances: dict[str, Covariance] = {name: getattr(self.model, name) for name in floors}
-        self.factors = {name: _Factor(covariance) for name, covariance in self.covariances.items()}
-        # Runs are separate problems only if they share nothing that is estimated.
-        shapes = {covariance.batch_shape for covariance in self.covariances.values()}
-        shapes |= {self.model.bias.shape[:-1]} if self.model.bias is not None else set()
-        shapes |= {torch.Size()} if learned else set()
-        if len(shapes) > 1:
-            raise ValueError("refinement needs Q and R to have one batch_shape; use method='batch' or 'online'")
-        self.batch_shape = shapes.pop()
-        self.coefficients = Coefficients(self.model, learned) if learned else None
-        self.evaluations = 0
+    def __init__(self, filter: Filter, rows: Rows, floors: dict[str, Tensor], learned: Sequence[Tensor] = ()) -> None:
+        rows = replace(rows, dt=None) if rows.dt is not None and (rows.dt == 1).all() else rows
+        self.filter, self.rows, self.model, self.evaluations = filter, rows, filter.model, 0
+        self.noises: list[Noise] = []
+        for name, floor in floors.items():
+            covariance = getattr(self.model, name)
+            self.noises.append((Root if _is_root(covariance) else Factor)(name, covariance, floor))
+        self.parameters = Parameters(self.model, rows, learned) if learned else None
+        others = [None if self.model.bias is None else Bias(self.model.bias), self.parameters]
+        self.blocks: list[Block] = [*self.noises, *(block for block in others if block)]
+        shapes = {block.batch_shape for block in self.blocks}
+        self.batch_shape = shapes.pop() if len(shapes) == 1 else torch.Size()
+        ends = accumulate((block.entries().numel() // self.batch_shape.numel() for block in self.blocks), initial=0)
+        self.places = [slice(*pair) for pair in pairwise(ends)]  # of the blocks in x
+        cycles, size = rows.y[..., 0].numel(), max(self.model.size, self.model.R.size)
+        self.operations = PASS_OPERATIONS + cycles * (size**3 + CYCLE_OPERATIONS)  # of each evaluation
+        if not learned and cycles * size**2 < MOST_NUMBERS:
+            self.rows = Parts.of(self.model, rows).with_rows(rows)
+
+    def count(self) -> Tensor:
+        """Return how many numbers each problem estimates, with the directions of a diffuse start that its data show."""
+        counts = (block.count * block.batch_shape.numel() // self.batch_shape.numel() for block in self.blocks)
+        shown = self.latest.new_zeros(self.batch_shape.numel())
+        if unknown := self.expected.unknown:
+            shown += unknown.is_seen.sum(-1).view(-1, len(shown)).sum(0)
+        return sum(counts) + shown.view(self.batch_shape)
 
     def position(self) -> Tensor:
         """Return the model's present x."""
-        parts = [self.factors[name].entries(covariance) for name, covariance in self.covariances.items()]
-        parts += [self.coefficients.entries()] if self.coefficients else []
-        return torch.cat(parts + ([] if self.model.bias is None else [self.model.bias]), -1)
+        return self.joined([block.entries() for block in self.blocks])
 
-    def place(self, x: Tensor) -> dict[str, Tensor]:
-        """Set the model to x, with the floors added, and return each covariance's part of x."""
-        counts = [len(factor.free) for factor in self.factors.values()]
-        *parts, rest = x.split([*counts, x.shape[-1] - sum(counts)], -1)
-        for (name, covariance), part in zip(self.covariances.items(), parts, strict=True):
-            covariance.raw.copy_(self.factors[name].raw(part))
-            if covariance.pattern() is not None:
-                covariance.fit(covariance.matrix + self.floors[name].diag_embed())
-        if self.model.bias is not None:
-            self.model.bias.copy_(rest)
-        if self.coefficients:
-            self.coefficients.place(rest)
-        return dict(zip(self.covariances, parts, strict=True))
+    def split(self, x: Tensor) -> list[Tensor]:
+        """Return each block's part of a vector like x."""
+        return [
+            x[..., place].view(*block.batch_shape, -1) for block, place in zip(self.blocks, self.places, strict=True)
+        ]
 
-    def __call__(self, x: Tensor) -> Point:
-        parts = self.place(x)
-        self.evaluations += 1
+    def place(self, x: Tensor) -> None:
+        """Set the model to x, with the floors added."""
+        for block, part in zip(self.blocks, self.split(x), strict=True):
+            block.place(part)
+
+    def __call__(self, x: Tensor) -> Point | None:
+        """Return the function at x, or None if the filter fails there, unless that is the first point."""
+        self.place(x)
+        self.latest, self.evaluations = x, self.evaluations + 1
         try:
-            expected = self.expected = expectation(self.filter, self.rows, regress=bool(self.coefficients))
+            parts = self.parameters and self.parameters.tabulate()
+            self.expected = expectation(self.filter, parts.with_rows(self.rows) if parts else self.rows, parts=parts)
         except FilterError:
             if self.evaluations == 1:
                 raise
-            return Point(x, x[..., 0] * torch.nan, x, x.diag_embed())  # a step too far, which the search shortens
-        value = self._total(expected.log_likelihood, 0)
-        gradient, curvature, start = torch.empty_like(x), x.new_zeros(*x.shape, x.shape[-1]), 0
-        for name, covariance in self.covariances.items():
-            block = slice(start, start := start + parts[name].shape[-1])
-            gradient[..., block], curvature[..., block, block] = self._derivatives(expected, name, parts[name])
-            value = value + covariance.log_prior()
-        if self.model.bias is not None:
-            gradient[..., start:] = self._total(expected.r, 1)
-            curvature[..., start:, start:] = self._total(expected.Q.N, 2) * expected.cycles
-        if self.coefficients and expected.regression:
-            N = pool(expected.Q.N, self.batch_shape)
-            gradient[start:], curvature[start:, start:] = self.coefficients.derivatives(expected.regression, N)
-        # The ridge covers entries that are redundant, or of which the data say nothing.
-        ridge = torch.where(diagonal(curvature) > 0, 1e-9 * diagonal(curvature), 1)
-        return Point(x, value, gradient, curvature + ridge.diag_embed())
+            return None
+        value = total(self.expected.log_likelihood, self.batch_shape)
+        value = value + sum(total(block.covariance.log_prior(), self.batch_shape) for block in self.noises)
+        each = [block.derivatives(self.expected, part) for block, part in zip(self.blocks, self.split(x), strict=True)]
+        gradients, curvatures = zip(*each, strict=True)
+        if self.parameters and not gradients[-1].isfinite().all():
+            if self.evaluations == 1:
+                raise ValueError("the parameters' gradient is not finite at their first guesses; start from others")
+            return None
+        return Point(x, value, self.joined(gradients), curvatures)
 
-    def _total(self, tensor: Tensor, event_dims: int) -> Tensor:
-        mean = pool(tensor, self.batch_shape, event_dims)
-        return mean * (tensor.numel() // mean.numel())
+    def solve(self, point: Point, vector: Tensor) -> Tensor:
+        """Apply the inverse of the point's curvature."""
+        each = zip(self.blocks, point.curvature, self.split(vector), strict=True)
+        return self.joined([block.solve(curvature, part) for block, curvature, part in each])
 
-    def _derivatives(self, expected: Expectation, name: str, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the gradient, and as curvature the information that the cycles would hold if they were independent."""
-        covariance = self.covariances[name]
-        by_matrix, N = expected.gradient(name, covariance), expected.pooled(name, covariance).N
-        slopes, bends = self.factors[name].derivatives(x)
-        weighted = slopes @ N.unsqueeze(-3)
-        information = weighted.flatten(-2) @ weighted.mT.flatten(-2).mT * expected.count(covariance) / 2
-        gradient, bend = ((part * by_matrix.unsqueeze(-3)).sum((-2, -1)) for part in (slopes, bends))
-        # At a zero pivot the matrix has no slope, and its own bend is all the curvature that there is.
-        return gradient, information + bend.abs().diag_embed()
-
-
-class _Factor:
-    """The entries of a covariance's `raw` that matter, as one vector."""
-
-    def __init__(self, covariance: Covariance) -> None:
-        self.template, self.shape = copy.deepcopy(covariance), covariance.raw.shape[len(covariance.batch_shape) :]
-        self.batch_dims = len(covariance.batch_shape)
-        self.free = covariance._free_entries().flatten().nonzero()[:, 0]
-
-    def entries(self, covariance: Covariance) -> Tensor:
-        return covariance.raw.detach().flatten(self.batch_dims)[..., self.free]
-
-    def raw(self, x: Tensor) -> Tensor:
-        return x.new_zeros(*x.shape[:-1], self.shape.numel()).index_copy(-1, self.free, x).unflatten(-1, self.shape)
-
-    def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the matrix's first and second derivative by each entry. Differences are exact for a factor."""
-        steps = 1e-4 * x.abs().amax(-1, keepdim=True).clamp(min=1e-100).unsqueeze(-1)
-        shifts = steps * identity(x.shape[-1], x)
-        ahead, behind, here = (self._matrix(x.unsqueeze(-2) + shift) for shift in (shifts, -shifts, 0 * steps))
-        return (ahead - behind) / (2 * steps[..., None]), (ahead + behind - 2 * here) / steps[..., None] ** 2
-
-    def _matrix(self, x: Tensor) -> Tensor:
-        self.template.raw.data = self.raw(x)
-        return self.template.matrix
+    def joined(self, parts: Sequence[Tensor]) -> Tensor:
+        """Undo `split`."""
+        return torch.cat([part.reshape(*self.batch_shape, -1) for part in parts], -1)

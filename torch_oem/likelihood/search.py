@@ -2,10 +2,12 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from torch_oem.data.tree import map_tensors
 
 MEMORY, SHORTEST_STEP = 30, 1e-8
 
@@ -16,15 +18,18 @@ class Point(NamedTuple):
     x: Tensor
     value: Tensor
     gradient: Tensor
-    curvature: Tensor  # a positive definite stand-in for minus the Hessian
+    curvature: Any  # tensors that describe a positive definite stand-in for minus the Hessian
 
 
-def ascend(evaluate: Callable[[Tensor], Point], point: Point) -> Iterator[tuple[Point, Tensor]]:
+Solve = Callable[[Point, Tensor], Tensor]  # applies the inverse of a point's curvature
+
+
+def ascend(evaluate: Callable[[Tensor], Point | None], solve: Solve, point: Point) -> Iterator[tuple[Point, Tensor]]:
     """Yield each point with the gain that is still expected from it. It ends when no problem can rise any more."""
     pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=MEMORY)
     stuck = torch.zeros_like(point.value, dtype=torch.bool)
     while not stuck.all():
-        direction = _direction(point, pairs)
+        direction = _direction(solve, point, pairs)
         slope = (direction * point.gradient).sum(-1)
         yield point, slope / 2
         # Below this, a gain is lost in the value's rounding.
@@ -33,8 +38,8 @@ def ascend(evaluate: Callable[[Tensor], Point], point: Point) -> Iterator[tuple[
         length, best, searching = torch.ones_like(slope), point, ~stuck
         while searching.any():
             trial = evaluate(torch.where(searching[..., None], point.x + length[..., None] * direction, best.x))
-            better = searching & (trial.value >= point.value + 1e-4 * length * slope)
-            best = Point(*(torch.where(_like(better, new), new, old) for new, old in zip(trial, best, strict=True)))
+            better = searching & (trial is not None and trial.value >= point.value + 1e-4 * length * slope)
+            best = chosen(better, trial or best, best)
             length = length / 3
             stuck |= searching & ~better & ((length < SHORTEST_STEP) | (length * slope < rounding))
             searching &= ~better & ~stuck
@@ -44,16 +49,17 @@ def ascend(evaluate: Callable[[Tensor], Point], point: Point) -> Iterator[tuple[
         point = best
 
 
-def _direction(point: Point, pairs: deque[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+def chosen(mask: Tensor, new: Point, old: Point) -> Point:
+    """Return the new point for the problems of the mask, and the old one for the others."""
+    return map_tensors(lambda a, b: torch.where(mask[(..., *[None] * (a.ndim - mask.ndim))], a, b), new, old)
+
+
+def _direction(solve: Solve, point: Point, pairs: deque[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
     direction, weights = point.gradient, []
     for step, fall, inverse_bend in reversed(pairs):
         weights.append(inverse_bend * (step * direction).sum(-1, keepdim=True))
         direction = direction - weights[-1] * fall
-    direction = torch.linalg.solve(point.curvature, direction.unsqueeze(-1)).squeeze(-1)
+    direction = solve(point, direction)
     for step, fall, inverse_bend in pairs:
         direction = direction + (weights.pop() - inverse_bend * (fall * direction).sum(-1, keepdim=True)) * step
     return direction
-
-
-def _like(mask: Tensor, tensor: Tensor) -> Tensor:
-    return mask[(..., *[None] * (tensor.ndim - mask.ndim))]

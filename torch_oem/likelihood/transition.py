@@ -1,39 +1,23 @@
-"""A linear model's matrix and offset, W = [A | c], as parameters to be learned."""
+"""Batch EM's step on the matrix and the offset of `Linear` dynamics, W = [A | c]."""
 
 import torch
 from torch import Tensor
 
 from torch_oem._linalg import inverse
 from torch_oem.model import StateSpaceModel
-from torch_oem.passes.regression import Regression, linear_parameters
+from torch_oem.passes.backward import Regression
+from torch_oem.systems import Linear
 
 
-class Coefficients:
-    """The columns of W that are learned, as one vector. `learned` holds "matrix", "offset", both or neither."""
-
-    def __init__(self, model: StateSpaceModel, learned: tuple[str, ...]) -> None:
-        self.model, self.learned = model, learned
-        self.columns = slice(0 if "matrix" in learned else -1, None if "offset" in learned else -1)
-
-    def entries(self) -> Tensor:
-        return torch.column_stack(linear_parameters(self.model)).detach()[:, self.columns].flatten()
-
-    @torch.no_grad()
-    def place(self, entries: Tensor) -> None:
-        matrix, offset = linear_parameters(self.model)
-        W = torch.column_stack([matrix, offset])
-        W[:, self.columns] = entries.view(len(W), -1)
-        matrix.copy_(W[:, :-1])
-        offset.copy_(W[:, -1])
-
-    def derivatives(self, sums: Regression, N: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the gradient, and as curvature the information that the cycles would hold if they were independent."""
-        moment = sums.moment[self.columns, self.columns]
-        return sums.gradient[:, self.columns].flatten(), torch.kron(N.contiguous(), moment.contiguous())
-
-    def maximise(self, sums: Regression) -> Tensor:
-        """Take EM's step, and return what it explains of the summed second moment of the model noise."""
-        moment = sums.moment[self.columns, self.columns]
-        step = self.model.Q.matrix @ sums.gradient[:, self.columns] @ inverse(moment)
-        self.place(self.entries() + step.flatten())
-        return step @ moment @ step.mT
+@torch.no_grad()
+def maximise(model: StateSpaceModel, sums: Regression) -> Tensor:
+    """Move those of the two that require gradients, and return what that explains of the noise's summed square."""
+    assert isinstance(model.dynamics, Linear)
+    matrix, offset = model.dynamics.matrix, model.dynamics.offset
+    columns = slice(0 if matrix.requires_grad else -1, None if offset.requires_grad else -1)
+    gradient, moment = sums.slopes.transition.flatten(0, -3).sum(0), sums.moment[columns, columns]
+    step = torch.zeros_like(gradient)
+    step[:, columns] = model.Q.matrix @ gradient[:, columns] @ inverse(moment)
+    matrix += step[:, :-1]
+    offset += step[:, -1]
+    return step @ sums.moment @ step.mT

@@ -53,6 +53,8 @@ def as_dict(report: Report) -> dict[str, Any]:
         "autocorrelation_se": {name: known[key] for name in "QR" if (key := f"{name}_autocorrelation") in known}
         or None,
         "parameters": report.parameters or None,
+        "parameters_se": report.parameters_se or None,
+        "aic": None if report.estimate.aic is None else report.estimate.aic.mean(),
         "outliers": None if summary.outliers is None else len(summary.outliers),
         "resumed_from": report.resumed_from,
         "Q_error": None if report.Q_error is None else report.Q_error.mean(),

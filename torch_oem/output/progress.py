@@ -38,6 +38,8 @@ class ProgressBar:
             )
         if event.scalars and "train/loss" in event.scalars:
             self._bar.set_postfix(loss=f"{event.scalars['train/loss']:.4f}", refresh=False)
+        if event.log_likelihood is not None:
+            self._bar.set_postfix_str(f"log-likelihood {event.log_likelihood.mean():.3f}", refresh=False)
         self._bar.update(0 if event.repeats else 1 if event.rows is None else len(event.rows))
 
     def close(self) -> None:

@@ -17,6 +17,7 @@ class Report(NamedTuple):
     seconds: float
     resumed_from: int | None
     parameters: dict[str, Tensor]
+    parameters_se: dict[str, Tensor]
     log_likelihood: Tensor
     converged: bool
     warnings: list[str]

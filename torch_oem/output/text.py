@@ -28,10 +28,11 @@ def as_text(report: Report) -> str:
     lines += ["", *_table(report, "R", "R, observation error"), "", *_coefficients(report)]
     reason = report.estimate.engine_reason
     facts = {
-        **{name: _numbers(value) for name, value in report.parameters.items()},
+        **{name: _numbers(value, report.parameters_se.get(name)) for name, value in report.parameters.items()},
         **({} if report.estimate.model.bias is None else {"bias": _numbers(over_runs(report.estimate.model.bias, 1))}),
         **_sensors(report),
         "log-likelihood": f"{report.log_likelihood.mean():.3f}",
+        **({} if report.estimate.aic is None else {"AIC": f"{report.estimate.aic.mean():.3f}"}),
         **({} if report.Q_error is None else {"error in Q": f"{report.Q_error.mean():.3g} of its norm"}),
         **({} if report.rmse is None else {"rmse": f"{report.rmse.mean():.4g}"}),
         **({} if summary.outliers is None else {"outliers": f"{len(summary.outliers):,} left out"}),
@@ -153,6 +154,10 @@ def _rounded(value: float, digits: int) -> str:
     return f"{float(text):,.0f}" if 10 ** (digits - 1) <= value < 1e9 else text
 
 
-def _numbers(tensor: Tensor) -> str:
-    values = tensor.flatten().tolist()
-    return " ".join(f"{value:.4g}" for value in values[:8]) + f" and {len(values) - 8:,} more" * (len(values) > 8)
+def _numbers(tensor: Tensor, errors: Tensor | None = None) -> str:
+    """Return the first values, each with its standard error if it has one."""
+    texts = [f"{value:.4g}" for value in tensor.flatten()[:8].tolist()]
+    if errors is not None:
+        pairs = zip(texts, errors.flatten().tolist(), strict=False)
+        texts = [f"{text} ± {error:.2g}" if error > 0 else text for text, error in pairs]
+    return (" " if errors is None else ", ").join(texts) + f" and {tensor.numel() - 8:,} more" * (tensor.numel() > 8)

@@ -47,6 +47,10 @@ class Posterior(NamedTuple):
     is_seen: Tensor  # (..., d): for each column of the root
     log_likelihood: Tensor  # (...): what the diffuse one has beyond the ordinary one
 
+    def columns(self) -> Tensor:
+        """Return the mean beside the root's directions that are seen, of shape (..., d, 1 + d)."""
+        return torch.cat([self.mean.unsqueeze(-1), self.root * self.is_seen.unsqueeze(-2)], -1)
+
     def at(self, index: Any) -> "Posterior":
         return Posterior(*(part[index] for part in self))
 

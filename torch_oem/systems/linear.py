@@ -14,11 +14,17 @@ if TYPE_CHECKING:
 
 
 class Linear(nn.Module):
-    """x ↦ matrix x + offset. Both are parameters that stay fixed until `requires_grad_()`."""
+    """x ↦ matrix x + offset. Both are parameters that stay fixed until `requires_grad_()`.
+
+    Args:
+        free, free_offset: boolean masks of the entries to learn, with `fit(..., optimizer="auto")`. The others stay.
+    """
 
     linear = True
+    free: Tensor | None
+    free_offset: Tensor | None
 
-    def __init__(self, matrix: Any, offset: Any = 0.0) -> None:
+    def __init__(self, matrix: Any, offset: Any = 0.0, *, free: Any = None, free_offset: Any = None) -> None:
         super().__init__()
         matrix = as_finite(matrix, "the matrix")
         if matrix.ndim != 2:
@@ -26,15 +32,42 @@ class Linear(nn.Module):
         self.outputs, self.size = matrix.shape
         self.matrix = nn.Parameter(matrix, requires_grad=False)
         self.offset = nn.Parameter(as_vector(offset, len(matrix), "the offset"), requires_grad=False)
+        self.register_buffer("free", _opted_in(self.matrix, free, "free"), persistent=False)
+        self.register_buffer("free_offset", _opted_in(self.offset, free_offset, "free_offset"), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x @ self.matrix.mT + self.offset
+        return x @ _partly_fixed(self.matrix, self.free).mT + _partly_fixed(self.offset, self.free_offset)
 
     def forecaster(self, size: int) -> "Forecaster | None":
         from torch_oem.kernels.forecast import Forecaster, affine, compiled
 
         coefficients = torch.column_stack([self.matrix, self.offset]).double()
         return Forecaster(compiled(affine), kernels.array(coefficients, -1)) if kernels.usable(coefficients) else None
+
+
+def free_entries(model: nn.Module, parameter: Tensor) -> Tensor:
+    """Return a mask of the entries of a model's parameter that are to be learned."""
+    for part in model.modules():
+        for own, mask in (
+            [(part.matrix, part.free), (part.offset, part.free_offset)] if isinstance(part, Linear) else ()
+        ):
+            if own is parameter and mask is not None:
+                return mask
+    return torch.ones_like(parameter, dtype=torch.bool)
+
+
+def _opted_in(parameter: Tensor, mask: Any, name: str) -> Tensor | None:
+    if mask is None:
+        return None
+    marks = as_finite(mask, name).to(parameter.device)
+    if marks.shape != parameter.shape or ((marks != 0) & (marks != 1)).any():
+        raise ValueError(f"{name} must hold True or False for each entry, in the shape {tuple(parameter.shape)}")
+    parameter.requires_grad_(bool(marks.any()))
+    return marks.bool()
+
+
+def _partly_fixed(parameter: Tensor, free: Tensor | None) -> Tensor:
+    return parameter if free is None else parameter.where(free, parameter.detach())
 
 
 class Select(nn.Module):
