@@ -1,5 +1,6 @@
 """A record's log-likelihood as a function of tensors, such as Pyro samples."""
 
+import builtins
 import copy
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -61,7 +62,7 @@ class Likelihood:
         own = model.model._with_own_covariances()
         source = Source(own, observations, dt, inputs, step=step, id=id, angles=angles, sd=sd)
         self.model, self.rows = source.model, all_rows(source)
-        self.filter = copy.deepcopy(model, {id(model.model): self.model})
+        self.filter = copy.deepcopy(model, {builtins.id(model.model): self.model})
         if self.filter.is_exact and self.model._starts_diffuse:
             guess_prior(self.model, self.rows)  # only for its scale
         self._pass = _Pass(self.filter, self.rows, seed)

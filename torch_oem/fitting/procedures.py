@@ -148,12 +148,11 @@ class Refine(Procedure):
         is_small = loop.runs.numel() * size**3 <= LARGEST_REFINED_ON_CPU and not fitted._may_differ_by_run
         device = torch.device("cpu") if is_small or widest(device) != torch.float64 else device
         is_in_place = self.learned or (rows.y.device, rows.y.dtype) == (device, torch.float64)
-        model = fitted._with_own_covariances() if is_in_place else copy.deepcopy(fitted).to(device).double()
+        model, learned = fitted if is_in_place else copy.deepcopy(fitted).to(device).double(), [*self.learned.values()]
         rows, floors = cast((rows, floors), device, torch.float64)
-        with like_rows(model, rows, list(self.learned.values())) if self.learned else contextlib.nullcontext():
-            yield from self._search(Objective(KalmanFilter(model), rows, floors, list(self.learned.values())))
+        with like_rows(model, rows, learned) if learned else contextlib.nullcontext():
+            yield from self._search(Objective(KalmanFilter(model), rows, floors, learned))
         fitted.load_state_dict(model.state_dict())
-        fitted._may_start_diffuse = model._may_start_diffuse
 
     def _search(self, objective: Objective) -> Iterator[Event]:
         search = refine(objective)

@@ -201,10 +201,9 @@ class Parameters(Block):
     def derivatives(self, expected: Expectation, x: Tensor) -> tuple[Tensor, Tensor]:
         assert expected.regression is not None
         slopes, moment, on_mean = expected.regression
-        wanted, weights = zip(
-            *(pair for pair in zip(self.parts, slopes, strict=True) if pair[0].requires_grad), strict=True
-        )
-        found = torch.autograd.grad(wanted, self.tensors, weights, materialize_grads=True)
+        with torch.enable_grad():
+            terms = [(part * slope).sum() for part, slope in zip(self.parts, slopes, strict=True)]
+            found = torch.autograd.grad(sum(terms, 0 * self.tensors[0].sum()), self.tensors, materialize_grads=True)
         gradient = torch.cat([part[mask].to(x) for part, mask in zip(found, self.masks, strict=True)])
         N, D = (pool(moments.N, torch.Size()) for moments in (expected.Q, expected.R))
         sides = [(N, moment), (D, moment), (on_mean, moment.new_ones(1, 1))]
