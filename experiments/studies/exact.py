@@ -20,7 +20,9 @@ def random_structure(seed):
     random = np.random.default_rng(seed)
     rows, has_slope, has_input = int(random.choice([30, 60, 120, 250])), random.random() < 0.5, random.random() < 0.3
     period, order = random.choice([0, 0, 4, 7, 12]), random.choice([0, 0, 1, 1, 2])
-    R, level, slope, season, ar = 10 ** random.uniform([-2, -3, -5, -4, -2], [0, 0, -1, -1, 0]) * (random.random(5) > 0.15)
+    R, level, slope, season, ar = 10 ** random.uniform([-2, -3, -5, -4, -2], [0, 0, -1, -1, 0]) * (
+        random.random(5) > 0.15
+    )
     partial = random.uniform(-0.9, 0.9, 2)
     lags = [partial[0]] if order == 1 else [partial[0] * (1 - partial[1]), partial[1]]
     truth = oem.LocalLinearTrend(Q=[level, slope], R=R + 1e-4) if has_slope else oem.LocalLevel(Q=level, R=R + 1e-4)
@@ -30,7 +32,10 @@ def random_structure(seed):
         truth, model = truth + oem.Season(period, variance=season), model + oem.Season(period)
         options, values = options | {"freq_seasonal": [{"period": period}]}, [*values, season]
     if order:
-        truth, model = truth + oem.Autoregression(order, coefficients=lags, variance=ar), model + oem.Autoregression(order)
+        truth, model = (
+            truth + oem.Autoregression(order, coefficients=lags, variance=ar),
+            model + oem.Autoregression(order),
+        )
         options, values = options | {"autoregressive": order}, [*values, ar]
     table = pd.DataFrame({"y": truth.simulate(rows, seed=seed)[1][:, 0].numpy()})
     if has_input:

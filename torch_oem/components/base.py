@@ -62,7 +62,8 @@ class Component(StateSpaceModel):
 
     def _with_own_covariances(self) -> Self:
         # The coefficients are fitted as Q and R are, so the copy needs its own.
-        return copy.deepcopy(self) if self._autoregressions() else super()._with_own_covariances()
+        trained = {id(item): item for item in (*self.dynamics.parameters(), self.prior_mean) if item.requires_grad}
+        return copy.deepcopy(self, trained) if self._autoregressions() else super()._with_own_covariances()
 
     def noise_scale(self, dt: StepLength) -> Tensor:
         return noise_scale(self.dynamics, super().noise_scale(dt), dt)
