@@ -19,7 +19,12 @@ STRUCTURES = {
     "scaled": "ScaledCovariance",
 }
 # With the size that `twin` takes by default.
-SYSTEMS = {"lorenz63": ("Lorenz63", 3), "lorenz96": ("Lorenz96", 8), "qg": ("QuasiGeostrophic", 4096)}
+SYSTEMS = {
+    "lorenz63": ("Lorenz63", 3),
+    "lorenz96": ("Lorenz96", 8),
+    "ks": ("KuramotoSivashinsky", 128),
+    "qg": ("QuasiGeostrophic", 4096),
+}
 
 # What `--model` adds up, each with the form of its arguments.
 COMPONENTS = {

@@ -16,6 +16,8 @@ def without_class_names(stored: Any) -> Any:
     """Unwrap format 1's bundles, each of which was stored with its class's name."""
     if isinstance(stored, dict):
         if stored.keys() == {"record", "fields"}:
+            if stored["record"] == "LocalAnalysis":  # every member had the full gain
+                return stored["fields"] | {"applied": stored["fields"]["weights"]}
             stored = stored["fields"] | NEW_FIELDS.get(stored["record"], {})
         return {name: without_class_names(item) for name, item in stored.items()}
     return [without_class_names(item) for item in stored] if isinstance(stored, list) else stored

@@ -117,17 +117,19 @@ def conjugate_gradient(multiply: Operator, b: Tensor, weights: Tensor, tolerance
     x, direction = torch.zeros_like(residual), points_first(residual * weights)
     size = _dot(residual, direction).contiguous()
     goal = tolerance**2 * size
-    descend = _compiled_descend if b.dtype == torch.float64 and kernels.usable(b) else _descend
+    solving, can_stop = (x, residual, direction, weights, size), is_readable(size)
+    is_compiled = b.dtype == torch.float64 and kernels.usable(b)
+    descend = _compiled_descent(*solving) if is_compiled else functools.partial(_descend, *solving)
     for _ in range(steps):
         active = (size > goal).any(-2, keepdim=True)
-        if is_readable(active) and not active.any():
+        if can_stop and not active.any():
             break
-        descend(x, residual, direction, multiply(direction), weights, size, active)
+        descend(multiply(direction), active)
     return Solution(x, residual, ~(size > goal).any((-2, -1)))
 
 
 def _descend(
-    x: Tensor, residual: Tensor, direction: Tensor, image: Tensor, weights: Tensor, size: Tensor, active: Tensor
+    x: Tensor, residual: Tensor, direction: Tensor, weights: Tensor, size: Tensor, image: Tensor, active: Tensor
 ) -> None:
     """Take one step in place. `size` is the residual's weighted square."""
     curvature = _dot(direction, image)
@@ -139,16 +141,16 @@ def _descend(
     size.copy_(new_size)
 
 
-def _compiled_descend(
-    x: Tensor, residual: Tensor, direction: Tensor, image: Tensor, weights: Tensor, size: Tensor, active: Tensor
-) -> None:
+def _compiled_descent(
+    x: Tensor, residual: Tensor, direction: Tensor, weights: Tensor, size: Tensor
+) -> Callable[[Tensor, Tensor], None]:
+    """Return the twin of `_descend` on these tensors, which takes only the image and the active runs."""
     from torch_oem.kernels.sparse import descend
 
     k, p = x.shape[-2:]
-    arrays = [by_point(rows).numpy() for rows in (x, residual, direction, image)]
+    arrays = [by_point(rows).numpy() for rows in (x, residual, direction)]
     arrays += [weights.expand(*x.shape[:-2], 1, p).contiguous().numpy().reshape(-1, p), size.numpy().reshape(-1, k)]
-    for run in active.numpy().ravel().nonzero()[0]:
-        descend(*(array[run] for array in arrays), np.empty((2, k)))
+    return lambda image, active: descend(*arrays, by_point(image).numpy(), active.numpy().ravel(), np.empty((2, k)))
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from support import answer, cycles_of, double, normal, refusal, with_gaps
 from torch.testing import assert_close
 
 import torch_oem as oem
-from torch_oem.e_steps.local import LocalTangent
+from torch_oem.e_steps.local_scores import LocalTangent
 from torch_oem.systems import Select, SparseLinear
 
 
@@ -43,7 +43,8 @@ def test_many_members_give_the_exact_smoothers_r_and_N():
 def test_tangent_finds_a_local_linear_model(either_path):
     before, r = 5 + normal(2, 12, 30), normal(2, 3, 30, seed=1)
     tangent = LocalTangent(oem.Taper(30).points.nearest(3)[1])
-    assert_close(tangent.adjoint(before, drifting(before))(r), 0.5 * r + 0.4 * r.roll(-1, -1), atol=0.01, rtol=0)
+    adjoint = tangent.transposed.times(tangent.slopes(before, drifting(before)))
+    assert_close(adjoint(r), 0.5 * r + 0.4 * r.roll(-1, -1), atol=0.01, rtol=0)
 
 
 def test_command_line_localizes_and_tells_Q_from_a_diagonal_R():

@@ -55,7 +55,8 @@ def test_every_row_is_solved_with_its_own_dense_covariance(name, noise, either_p
         mean = members[run].mean(0)
         H = jacobian(mean)[seen]
         for i in reversed(range(1 + M)):
-            P = filter.taper.matrix * members[run, torch.arange(M) != i - 1].T.cov() + dt * Q.matrix[run]
+            others = members[run, torch.arange(M) != i - 1].T.cov()
+            P = filter.taper.matrix * others.lerp(members[run].T.cov(), 2 / (M + 1)) + dt * Q.matrix[run]
             S = H @ P @ H.T + R.matrix[seen][:, seen]
             assert_close(solved[run, i, seen], torch.linalg.solve(S, d[run, i, seen]))
             assert_close(gathered[run, i, seen], H @ P @ r[run, i])

@@ -17,6 +17,7 @@ SYSTEMS = [
     systems.Lorenz96(120, steps=2),
     systems.TwoScaleLorenz96(4, 8, steps=2),
     systems.QuasiGeostrophic(8),
+    systems.KuramotoSivashinsky(16),
 ]
 
 

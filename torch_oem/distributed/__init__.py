@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_oem.data.state import Cycle, Forecast, Linearization, State
+from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.data.step_length import StepLength
 from torch_oem.distributed.exchange import agree, gather, place, share
 from torch_oem.distributed.records import SharedEngine, has_records_to_spread, pooled, shares_noise
@@ -104,9 +104,9 @@ class _PooledStatistics(EStep):
     def flush(self) -> list[Statistic]:
         return pooled(super().flush())
 
-    def _memory(self, steps: Linearization, lag: int) -> float:
-        # The lagged E-step takes its lag from this, and all must release their statistics at the same cycles.
-        own = steps.gain.new_tensor([super()._memory(steps, lag)])  # type: ignore[misc]
+    def _memory(self, *window: Any) -> float:
+        # An E-step takes its lag from this, and all must release their statistics at the same cycles.
+        own = self.filter.model.prior_mean.new_tensor([super()._memory(*window)])  # type: ignore[misc]
         return gather(own, 0, "the choice of the lag").max().item()
 
 

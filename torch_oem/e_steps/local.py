@@ -1,24 +1,24 @@
 """The E-step of the local filter."""
 
 import torch
-from torch import Tensor, nn
 
 from torch_oem._autocast import without_autocast
 from torch_oem._checks import require_memory
 from torch_oem._limits import as_count
-from torch_oem._linalg import centred, diagonal
-from torch_oem._sparse import Operator, Sparse, points_first
+from torch_oem._linalg import is_readable
 from torch_oem.data.state import Cycle
 from torch_oem.e_steps.base import EStep
+from torch_oem.e_steps.local_scores import LocalTangent, scores
 from torch_oem.evidence import EnsembleScore, Statistic
 from torch_oem.filters import Filter
-from torch_oem.filters.local import LocalAnalysis, LocalFilter
+from torch_oem.filters.local import LocalFilter
 
-TOLERANCE, FEWEST_MEMBERS = 0.1, 6
+FEWEST_MEMBERS = 6
 # The noise of a variable that is not observed shows only in later cycles.
 USUAL_LAG, LAG_IF_PARTLY_OBSERVED = 3, 7
-# The tangent regresses each variable on so many of the nearest ones: on a line, and with more axes.
-PREDICTORS, PREDICTORS_ON_PLANE, RIDGE = 7, 9, 1e-3
+# So does a small noise. A block then grows to so many cycles, for as long as its members are no more numbers than this.
+# A state too large for that has variables enough to show the noise in a short block.
+LONGEST_BLOCK, BLOCK_NUMBERS = 16, 4e6
 
 
 class LocalSmoother(EStep):
@@ -26,7 +26,7 @@ class LocalSmoother(EStep):
 
     The members' scores then show what the real score would be if Q and R were right, and no N is needed. It runs
     once every `lag` + 1 cycles, over those cycles, with the model's present Q and R. The default lag is 3, or 7
-    with fewer observations than variables.
+    with fewer observations than variables, and grows up to 15 where Q is so small that the filter remembers longer.
     """
 
     is_averaged, is_local = False, True
@@ -42,11 +42,11 @@ class LocalSmoother(EStep):
             raise ValueError(f"the local E-step needs a LocalFilter, which a {type(filter).__name__} is not")
         if filter.members < FEWEST_MEMBERS:
             raise ValueError(f"the local E-step needs at least {FEWEST_MEMBERS} members, not {filter.members}")
-        numbers = 4 * self.lag * filter.members * filter.model.size * filter.model.batch_shape.numel()
-        require_memory(numbers, f"A lag of {self.lag} cycles", "Use a shorter one, or fewer members.")
-        points = filter.taper.points
-        count = min(PREDICTORS if points.axes == 1 else PREDICTORS_ON_PLANE, filter.members // 2)
-        self.tangent = LocalTangent(points.nearest(count)[1])
+        numbers = filter.members * filter.model.size
+        in_window = 7 * self.lag * numbers * filter.model.batch_shape.numel()
+        require_memory(in_window, f"A lag of {self.lag} cycles", "Use a shorter one, or fewer members.")
+        self._longest = min(LONGEST_BLOCK, BLOCK_NUMBERS / numbers) if lag is None else 0
+        self.tangent = LocalTangent.of(filter)
 
     def reset(self) -> None:
         self.cycles: list[Cycle] = []
@@ -54,7 +54,7 @@ class LocalSmoother(EStep):
     @without_autocast
     def __call__(self, cycle: Cycle) -> list[Statistic]:
         self.cycles = [*self.cycles, cycle.detach() if torch.is_grad_enabled() else cycle]
-        if len(self.cycles) <= self.lag:
+        if len(self.cycles) % (self.lag + 1) or self._goes_on():
             return []
         statistics = self.flush()
         self.reset()
@@ -63,52 +63,24 @@ class LocalSmoother(EStep):
     @torch.no_grad()
     @without_autocast
     def flush(self) -> list[Statistic]:
-        model, statistics, later = self.filter.model, [], None
-        self.tangent.to(model.prior_mean.device)  # an E-step is no module, so it did not follow the filter there
-        for cycle in reversed(self.cycles):
-            analysis, system = cycle.linearization, self.filter._system(cycle.forecast)
-            assert isinstance(analysis, LocalAnalysis)
-            u = analysis.weights
-            if later is None:
-                r = system.adjoint(u)
-            else:
-                if "restarted" in cycle.analysis.memory:  # the later cycles of these runs are another record's
-                    later = later.masked_fill(cycle.analysis.memory["restarted"][:, None, None], 0)
-                later = (later.mT @ torch.block_diag(u.new_ones(1, 1), analysis.rotation)).mT
-                u = u - system.solve(system.gather(later), cycle.observed, cycle.innovation_variance, TOLERANCE).x
-                r = later.add_(system.adjoint(u))
-            if (sd := model._row_sd(cycle.forecast.inputs)) is not None:
+        model, statistics = self.filter.model, []
+        for step, r, u in scores(self.filter, self.tangent, self.cycles):
+            if (sd := model._row_sd(step.cycle.forecast.inputs)) is not None:
                 u = u * sd.unsqueeze(-2)
-            Q, R = EnsembleScore(covariance=model.Q, rows=system.scaled(r)), EnsembleScore(covariance=model.R, rows=u)
-            statistics.append(Statistic(cycle=cycle, Q=Q, R=R))
-            if cycle is not self.cycles[0]:
-                before = cycle.forecast.previous.members
-                assert before is not None
-                later = self.tangent.adjoint(before, system.anomalies[..., 1:, :])(r)
+            Q = EnsembleScore(covariance=model.Q, rows=step.system.scaled(r))
+            statistics.append(Statistic(cycle=step.cycle, Q=Q, R=EnsembleScore(covariance=model.R, rows=u)))
         return statistics[::-1]
 
+    def _goes_on(self) -> bool:
+        """Tell whether the block takes `lag` + 1 more cycles. Early ones are short, so that first guesses soon fade."""
+        last, length = self.cycles[-1], len(self.cycles)
+        if length + self.lag + 1 > min(self._longest, last.index / 10) or not is_readable(last.innovation):
+            return False
+        return length < self._memory(last)
 
-class LocalTangent(nn.Module):
-    """F, by regressing each forecast variable on its `predictors`, (n, count). It needs nothing of the model."""
-
-    places: Tensor
-
-    def __init__(self, predictors: Tensor) -> None:
-        super().__init__()
-        n, predictors = len(predictors), predictors.sort().values
-        self.pattern = Sparse(torch.arange(n).repeat_interleave(predictors.shape[1]), predictors.flatten(), (n, n))
-        self.transposed = self.pattern.transposed()
-        # Neighbouring regressions share most of their pairs of predictors.
-        first, second = predictors.unsqueeze(-1), predictors.unsqueeze(-2)
-        pairs, places = (first.minimum(second) * n + first.maximum(second)).unique(return_inverse=True)
-        self.pairs = Sparse(pairs // n, pairs % n, (n, n))
-        self.register_buffer("places", places.int(), persistent=False)
-
-    def adjoint(self, before: Tensor, after: Tensor) -> Operator:
-        """Return Fᵀ, given the members before a forecast and their anomalies after it."""
-        before = points_first(centred(before))
-        gram = self.pairs.entries_of(before, before).index_select(-1, self.places.flatten())
-        gram = gram.unflatten(-1, self.places.shape)
-        diagonal(gram).copy_(torch.where(diagonal(gram) > 0, diagonal(gram) * (1 + RIDGE), 1))
-        cross = self.pattern.entries_of(after, before).view(gram.shape[:-1])
-        return self.transposed.times(torch.linalg.solve_ex(gram, cross.unsqueeze(-1)).result.flatten(-3))
+    @torch.no_grad()
+    def _memory(self, cycle: Cycle) -> float:
+        """Return the number of cycles whose model noise adds up to the analysis variance."""
+        spread = cycle.analysis.memory["spread"].unsqueeze(-2)
+        shares = self.filter._system(cycle.forecast).noise_variances / spread
+        return float(1 / shares.nan_to_num(0).clamp(max=1).mean())

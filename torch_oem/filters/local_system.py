@@ -1,7 +1,7 @@
 """One cycle's H, P and S as operators, for the local filter and its E-step."""
 
 import functools
-from typing import Any
+import math
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torch_oem._points import squared_distances
 from torch_oem._sparse import Operator, Solution, conjugate_gradient
 from torch_oem.covariances import StationaryCovariance
 from torch_oem.data.state import Forecast
-from torch_oem.filters.taper import Taper
+from torch_oem.filters.taper import Taper, TaperBlock, gaspari_cohn
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
 from torch_oem.systems.sparse import SparseLinear
@@ -20,30 +20,36 @@ from torch_oem.systems.sparse import SparseLinear
 MOST_STEPS, STEPS_WHEN_TRACED = 200, 20
 # The share of a variance that its covariances beyond the taper may sum to, and still be left out of the gain.
 NEGLIGIBLE = 1e-4
+DIFFERENCE = 0.02  # in the logarithm of the half-width, for the slope of the weights
 
 
 class Network(nn.Module):
-    """The blocks of a taper that an observation operator needs. Observing by index, solves skip the other variables."""
+    """The blocks of a taper that an observation operator needs.
+
+    If that picks the variables `seen` by index, solves skip the others.
+    """
 
     beyond: Tensor  # on a grid: 1 at the offsets that the taper does not reach
 
-    def __init__(self, taper: Taper, observation: Any) -> None:
+    def __init__(self, taper: Taper, seen: Tensor | None) -> None:
         super().__init__()
-        self.selects, self.grid = type(observation) is Select, taper.points.grid
+        self.selects, self.grid = seen is not None, taper.points.grid
         if self.grid:
             beyond = squared_distances(self.grid).sqrt() > 2 * taper.half_width * (1 - 1e-9)
             self.register_buffer("beyond", beyond.double(), persistent=False)
-        seen = observation.indices if self.selects else None
         self.among = self.outward = self.inward = taper.block(seen, seen)
         if self.selects:
             self.outward, self.inward = taper.block(None, seen), taper.block(seen, None)
 
 
 class LocalSystem:
-    """Operators on 1 + m rows: the real innovation's, and then one per member, whose P leaves that member out."""
+    """Operators on 1 + m rows: the real innovation's, and then one per member, whose P leaves that member out.
 
-    def __init__(self, model: StateSpaceModel, network: Network, forecast: Forecast) -> None:
-        self.model, self.network, self.forecast = model, network, forecast
+    `half_width` is each run's, of shape (..., 1). The network must reach as far as the widest of them.
+    """
+
+    def __init__(self, model: StateSpaceModel, network: Network, forecast: Forecast, half_width: Tensor) -> None:
+        self.model, self.network, self.forecast, self.half_width = model, network, forecast, half_width
         self.observes_all = type(model.observation) is nn.Identity
         mean = forecast.mean.unsqueeze(-2)
         self.anomalies = torch.cat([mean.mT, forecast.propagated.mT], -1).mT.sub_(mean)
@@ -55,7 +61,12 @@ class LocalSystem:
 
     @functools.cached_property
     def among(self) -> Operator:
-        return self.network.among.leave_one_out(self.seen, self.seen, self.short_Q)
+        return self._tapered(self.network.among, self.seen, self.seen)
+
+    @property
+    def noise_variances(self) -> Tensor:
+        """Of this cycle's model noise, as one row."""
+        return self.scaled(self.scaled(self.covariance.variances.unsqueeze(-2)))
 
     @functools.cached_property
     def short_Q(self) -> Tensor | None:
@@ -82,28 +93,44 @@ class LocalSystem:
         """Return P Hᵀ u."""
         if not self.network.selects:
             return self._P(self.adjoint(u))
-        product = self.network.outward.leave_one_out(self.anomalies, self.seen, self.short_Q)(u)
+        product = self._tapered(self.network.outward, self.anomalies, self.seen)(u)
         return product.add_(self.Q(self.adjoint(u))) if self.short_Q is None else product
+
+    def spread_slope(self, u: Tensor) -> Tensor:
+        """Return the derivative of P Hᵀ u by the logarithm of the half-width."""
+        block = self.network.outward
+        z = block.distances / self.half_width
+        slopes = (gaspari_cohn(z / math.exp(DIFFERENCE)) - gaspari_cohn(z * math.exp(DIFFERENCE))) / (2 * DIFFERENCE)
+        return block.leave_one_out(self.anomalies, self.seen, slopes)(u if self.network.selects else self.adjoint(u))
 
     def gather(self, r: Tensor) -> Tensor:
         """Return H P r."""
         if not self.network.selects:
             return self.H(self._P(r))
-        product = self.network.inward.leave_one_out(self.seen, self.anomalies, self.short_Q)(r)
+        product = self._tapered(self.network.inward, self.seen, self.anomalies)(r)
         return product.add_(self.H(self.Q(r))) if self.short_Q is None else product
 
-    def solve(self, d: Tensor, observed: Tensor, variance: Tensor, tolerance: float) -> Solution:
-        """Return S⁻¹ d, with zeros where nothing was observed. `variance` is the diagonal of S, or near it."""
+    def solve(self, d: Tensor, observed: Tensor, variance: Tensor, tolerance: float, inflation: float = 1) -> Solution:
+        """Return (H P Hᵀ + inflation R)⁻¹ d, with zeros where nothing was observed.
+
+        `variance` is the diagonal of S = H P Hᵀ + R, or near it.
+        """
+        if inflation != 1:
+            variance = variance.add(self.observation_noise.variances, alpha=inflation - 1)
         weights = torch.where(observed & (variance > 0), 1 / variance, 0).unsqueeze(-2)
-        return conjugate_gradient(self._S, d, weights, tolerance, MOST_STEPS if is_readable(d) else STEPS_WHEN_TRACED)
+        steps = MOST_STEPS if is_readable(d) else STEPS_WHEN_TRACED
+        return conjugate_gradient(lambda u: self._HPH(u).add_(self.R(u), alpha=inflation), d, weights, tolerance, steps)
+
+    def _tapered(self, block: TaperBlock, left: Tensor, right: Tensor) -> Operator:
+        return block.leave_one_out(left, right, gaspari_cohn(block.distances / self.half_width), self.short_Q)
 
     def _P(self, r: Tensor) -> Tensor:
         return self.among(r).add_(self.Q(r)) if self.short_Q is None else self.among(r)
 
-    def _S(self, u: Tensor) -> Tensor:
+    def _HPH(self, u: Tensor) -> Tensor:
         if not self.network.selects:
-            return self.gather(self.adjoint(u)).add_(self.R(u))
-        product = self.among(u).add_(self.R(u))
+            return self.gather(self.adjoint(u))
+        product = self.among(u)
         return product.add_(self.H(self.Q(self.adjoint(u)))) if self.short_Q is None else product
 
 

@@ -127,9 +127,8 @@ class Companion:
         own, tangent = self._state, getattr(self._e_step, "tangent", None)
         assert own.members is not None
         if tangent is not None:
-            # F is the adjoint of Fᵀ.
-            adjoint, shift = tangent.to(analysis.device).adjoint(analysis, forecast), own.members - analysis
-            return own.members, forecast + torch.autograd.functional.vjp(adjoint, shift, shift)[1]
+            slopes = tangent.to(analysis.device).slopes(analysis, forecast)
+            return own.members, forecast + tangent.pattern.times(slopes)(own.members - analysis)
         if own.covariance is None or analysis.shape[-2] <= analysis.shape[-1]:
             return analysis, forecast
         white = centred(analysis) @ whitener(cholesky(sample_covariance(analysis))).mT

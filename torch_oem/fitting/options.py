@@ -133,9 +133,9 @@ class FitOptions:
     def _best_filter(self, model: StateSpaceModel, members: int) -> str:
         if self.e_step not in ("auto", "lagged"):
             return "enkf"
-        if model.is_linear and model.size <= LARGEST_DENSE_STATE:
+        may_localize = members >= FEWEST_MEMBERS and (model.grid is not None or hasattr(model.dynamics, "grid"))
+        if model.is_linear and (model.size <= LARGEST_DENSE_STATE or not may_localize):
             return "kalman"
-        may_localize = members >= FEWEST_MEMBERS and hasattr(model.dynamics, "grid")
         return "local" if members < 0.75 * model.size and may_localize else "sqrt"
 
     def e_step_for(self, filter: Filter) -> EStep:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_oem.kernels import LANES
-from torch_oem.kernels.compiling import entry
+from torch_oem.kernels.compiling import entry, inner
 from torch_oem.kernels.lanes import load, store, total
 
 
@@ -30,7 +30,7 @@ def leave_one_out(
                 for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                     lanes = load(rows, columns[k], j)
                     whole += values[k] * lanes
-                    own -= weights[k] * (lanes * load(far, columns[k], j))
+                    own -= weights[run, k] * (lanes * load(far, columns[k], j))
                 store(whole + own * load(near, row, j), result, row, j)
             first = 0.0
             for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
@@ -53,9 +53,26 @@ def entries(
 
 @entry
 def descend(
+    x: ndarray,
+    residual: ndarray,
+    direction: ndarray,
+    weights: ndarray,
+    size: ndarray,
+    image: ndarray,
+    active: ndarray,
+    work: ndarray,
+) -> None:
+    """Take a step of conjugate gradients in each active run. `work` is (2, k)."""
+    for run in range(len(x)):
+        if active[run]:
+            _descend(x[run], residual[run], direction[run], image[run], weights[run], size[run], work)
+
+
+@inner
+def _descend(
     x: ndarray, residual: ndarray, direction: ndarray, image: ndarray, weights: ndarray, size: ndarray, work: ndarray
 ) -> None:
-    """Take one run's step of conjugate gradients, in three passes over its arrays. `work` is (2, k)."""
+    """Take one run's step, in three passes over its arrays."""
     factor, sums, width = work[0], work[1], np.uint64(x.shape[1])
     for k in range(width):
         sums[k] = 0.0

@@ -1,6 +1,7 @@
 """Dynamics and observation operators. Any other module or function that maps states to states serves as well."""
 
 from torch_oem.systems.hybrid import Hybrid
+from torch_oem.systems.kuramoto_sivashinsky import KuramotoSivashinsky
 from torch_oem.systems.linear import Linear, Select
 from torch_oem.systems.lorenz import Lorenz63, Lorenz96
 from torch_oem.systems.network import Network
@@ -12,6 +13,7 @@ from torch_oem.systems.two_scale import TwoScaleLorenz96
 __all__ = [
     "RK4",
     "Hybrid",
+    "KuramotoSivashinsky",
     "Linear",
     "Lorenz63",
     "Lorenz96",
