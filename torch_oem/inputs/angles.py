@@ -1,7 +1,7 @@
 """Which columns are angles: those that the user names, and those that plainly wrap.
 
-A column plainly wraps if it stays within the range of a usual period, moves in small steps on that circle, spends time
-at both ends of the range, and crosses between them by steps that are as small on the circle as its others.
+A column plainly wraps if it stays within the range of a usual period, moves smoothly on that circle, has several
+values at each end of the range, and crosses between the ends by steps that are as small on the circle as its others.
 """
 
 import math
@@ -18,12 +18,13 @@ RANGES = [(low, low + period) for period in (360.0, 2 * math.pi, 24.0) for low i
 # These lengths are shares of the period.
 ROUNDING = 2e-3  # by which a value may lie outside the range
 END = 1 / 4  # of the range
-LARGEST_STEP = 1 / 7  # as a root mean square. Values that have nothing to do with each other give 0.29
+
 FEWEST_STEPS = 10
+LEAST_AGREEMENT = 2 / 3  # the length of the mean of the steps as unit vectors: that of a scatter of about 50°
 STRAYS = 0.01  # the share of the values that may lie far outside, as mistyped ones do
 LEAST_EVIDENCE = 1.5  # on the scale of a log-likelihood, that the crossings are not jumps of any size
 WIDEST_CROSSING = 3  # times that which the column's other steps would make
-# A stream is judged by its latest rows. After a first crossing, so many may wait for the column to stay there.
+# A stream is judged by its latest rows. After a first crossing, so many may wait for a second value beyond it.
 RECALLED_ROWS, RECALLED_NUMBERS, PATIENCE = 1000, 1e5, 10
 
 
@@ -74,61 +75,70 @@ class AngleFinder:
     def _found(self, y: np.ndarray, rows: Rows, names: list[Any]) -> dict[int, tuple[float, float]]:
         record = None if rows.record is None else rows.record.cpu().numpy()
         y = y if self._recent is None or self._recent.shape[1:] != y.shape[1:] else np.concatenate([self._recent, y])
-        lowest, highest = np.fmin.reduce(np.fmin.reduce(y)), np.fmax.reduce(np.fmax.reduce(y))
+        candidates = _reach_both_ends(y[-len(rows) - 10 * PATIENCE :])
+        candidates[:, list(self.model.angles)] = False
         found, self.is_in_doubt = {}, False
-        for low, high in RANGES:
-            period = high - low
-            outside = np.array([low - lowest, highest - high]) / period
-            reaches = (outside > -END / 2).all(0) & ((outside < ROUNDING) | (outside > END)).all(0)
-            reaches &= (outside < ROUNDING).any(0)
-            reaches[list(self.model.angles)] = False
-            if len(columns := np.flatnonzero(reaches)):
-                crosses, stays, first = _wraps((y[..., columns] - low) / period, record)
-                found |= dict.fromkeys(columns[crosses & stays].tolist(), (low, high))
-                self.warnings += [
-                    f"The column {names[column]} was found to be an angle only after it had wrapped before, which an "
-                    f"online pass took for noise. State it at the start: --angles '{names[column]}={period:.7g}'."
-                    for column in columns[crosses & stays & (first < self._handed_on)]
-                ]
-                self.is_in_doubt |= bool((crosses & ~stays & (first >= max(len(y) - PATIENCE, self._handed_on))).any())
+        for (low, high), columns in zip(RANGES, map(np.flatnonzero, candidates), strict=True):
+            if not len(columns):
+                continue
+            crosses, varies, first = _wraps((y[..., columns] - low) / (high - low), record)
+            found |= dict.fromkeys(columns[crosses & varies].tolist(), (low, high))
+            self.is_in_doubt |= bool((crosses & ~varies & (first >= max(len(y) - PATIENCE, self._handed_on))).any())
+            self.warnings += [
+                f"The column {names[column]} was found to be an angle only after it had wrapped before, which an "
+                f"online pass took for noise. State it at the start: --angles '{names[column]}={high - low:.7g}'."
+                for column in columns[crosses & varies & (first < self._handed_on)]
+            ]
         kept = min(len(y), RECALLED_ROWS, max(2 * PATIENCE, int(RECALLED_NUMBERS // y[0].size)))
         self._recent = y[-kept:].copy()
         self._handed_on = max(0, self._handed_on - (len(y) - kept)) if self.is_in_doubt else kept
         return found
 
 
+def _reach_both_ends(y: np.ndarray) -> np.ndarray:
+    """Tell, for each of the ranges and each column of y (rows, runs, columns), whether it is worth a closer look."""
+    low, high = np.array(RANGES).T[..., None]
+    lowest, highest = (extreme.reduce(extreme.reduce(y)) for extreme in (np.fmin, np.fmax))
+    outside = np.array([low - lowest, highest - high]) / (high - low)
+    is_inside = outside < ROUNDING
+    return ((outside > -END / 2) & (is_inside | (outside > END))).all(0) & is_inside.any(0)
+
+
 @np.errstate(all="ignore")
 def _wraps(x: np.ndarray, record: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Judge columns (rows, runs, columns) that have been scaled to the range from 0 to 1.
 
-    Return whether each crosses as an angle does, whether it stays at both ends, and the row of its first crossing.
+    Return whether each crosses as an angle does, whether it varies at both ends, and the row of its first crossing.
     """
-    outside, count = np.abs(x - 0.5) - 0.5, np.isfinite(x).sum((0, 1))
-    fits = ~((outside > ROUNDING) & (outside < END)).any((0, 1)) & ((outside > END).sum((0, 1)) <= STRAYS * count)
-    x = np.where(outside <= ROUNDING, x, np.nan)
-    earlier = np.maximum.accumulate(np.arange(len(x))[:, None, None] * np.isfinite(x))[:-1]
-    x, before = x[1:], np.take_along_axis(x, earlier, 0)
-    if record is not None:
-        before[np.take_along_axis(record[..., None], earlier, 0) != record[1:, :, None]] = np.nan
-    steps = np.abs(x - before)
-    is_crossing, is_usual = steps > 0.5, (steps > 0) & (steps <= 0.5)
 
     def total(values: Any, where: np.ndarray) -> np.ndarray:
         return np.where(where, values, 0).sum((0, 1))
 
-    crossings, usual, arcs = total(1, is_crossing), total(1, is_usual), np.maximum(1 - steps, ROUNDING)
-    squares, log_arcs = total(steps**2, is_usual), total(np.log(arcs), is_crossing)
-    is_slow = (squares + total(arcs**2, is_crossing) < LARGEST_STEP**2 * (usual + crossings)) & (usual >= FEWEST_STEPS)
+    outside = np.abs(x - 0.5) - 0.5
+    fits = total(np.where(outside < END, np.inf, 1), outside > ROUNDING) <= STRAYS * total(1, np.isfinite(x))
+    x = np.where(outside <= ROUNDING, x, np.nan)
+    earlier = np.maximum.accumulate(np.arange(len(x))[:, None, None] * np.isfinite(x))[:-1]
+    changes = x[1:] - np.take_along_axis(x, earlier, 0)
+    if record is not None:
+        changes[np.take_along_axis(record[..., None], earlier, 0) != record[1:, :, None]] = np.nan
+    steps = np.abs(changes)
+    is_crossing, is_usual = steps > 0.5, (steps > 0) & (steps <= 0.5)
+    crossings, usual = total(1, is_crossing), total(1, is_usual)
+    is_smooth = np.abs(total(np.exp(2j * np.pi * changes), steps > 0)) > LEAST_AGREEMENT * (usual + crossings)
     # A jump of any size would leave an arc that is uniform up to 0.5, whose logarithm averages that of 0.5 / e.
+    log_arcs = total(np.log(np.maximum(1 - steps, ROUNDING)), is_crossing)
     is_no_chance = crossings * math.log(0.5 / math.e) - log_arcs > LEAST_EVIDENCE
     # A step crosses with a chance in proportion to its size, so crossings are larger than the average step.
-    is_like_others = np.exp(log_arcs / crossings) <= WIDEST_CROSSING * np.fmax(
-        squares / total(steps, is_usual), ROUNDING
-    )
-    ends = np.maximum(x, before) < END, np.minimum(x, before) > 1 - END
-    stays = np.all([total(1, is_usual & end) > 1 for end in ends], 0)
+    expected_arc = np.fmax(total(steps**2, is_usual) / total(steps, is_usual), ROUNDING)
+    is_like_others = (np.exp(log_arcs / crossings) <= WIDEST_CROSSING * expected_arc) & (usual >= FEWEST_STEPS)
+    # Spikes and dropouts neither linger near an end, nor put several values right at it.
+    varies = np.ones_like(fits)
+    for distance in (x, 1 - x):
+        nearest = np.where(distance < END / 4, distance, np.nan)
+        lingers = total(1, (steps > 0) & (steps < END) & (distance[1:] < END)) > 1
+        varies &= lingers | (np.fmax.reduce(nearest, (0, 1)) > np.fmin.reduce(nearest, (0, 1)))
     first = 1 + np.concatenate([is_crossing.any(1), np.ones((1, x.shape[-1]), bool)]).argmax(0)
-    return fits & is_slow & is_no_chance & is_like_others, stays, first
+    return fits & is_smooth & is_no_chance & is_like_others, varies, first
 
 
 def _period_or_range(name: Any, value: Any) -> Any:

@@ -10,9 +10,10 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 from torch import Tensor
 
+from torch_oem._angles import in_range, near, unwrapped
 from torch_oem._status import FilterError, FilterWarning
 from torch_oem.data.series import for_runs
 from torch_oem.diagnostics import innovations
@@ -36,6 +37,19 @@ class Curve(NamedTuple):
     variance: np.ndarray
     truth: np.ndarray | None
     column: int | None  # of the observations that belong beside it
+    ranges: Tensor | None  # where its range starts and its period, if it is an angle
+
+    def without_jumps(self) -> "Curve":
+        return self._replace(mean=unwrapped(torch.tensor(self.mean), self.ranges).numpy())
+
+    def beside(self, values: np.ndarray) -> np.ndarray:
+        return near(torch.tensor(values), torch.tensor(self.mean), self.ranges).numpy()
+
+    def tick(self, value: float, _: int | None) -> str:
+        """Let an angle's axis go round with it, unless the labels would then hide whole turns."""
+        goes_round = self.ranges is not None and np.ptp(self.mean) < float(self.ranges[1]) / 2
+        shown = float(in_range(torch.tensor(value, dtype=torch.float64), self.ranges)) if goes_round else value
+        return f"{shown:.7g}" if shown == value else f"{shown:.4g}"
 
 
 def draw(figure: Figure, top: float, height: float, estimate: Estimate, labels: Labels) -> None:
@@ -72,7 +86,8 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
     def of_variable(i: int) -> Curve:
         mean, variance = (smoothed.state, smoothed.state_variance) if smoothed else (trace.mean, trace.variance)
         truth = None if rows.truth is None else values(rows.truth, i)
-        return Curve(labels.states[i], values(mean, i), values(variance, i), truth, columns.get(i))
+        ranges = _own(estimate.model._state_ranges, i)
+        return Curve(labels.states[i], values(mean, i), values(variance, i), truth, columns.get(i), ranges)
 
     columns = direct_columns(estimate.model)
     columns = columns or {i: i for i in range(estimate.model.size * (labels.states == labels.columns))}
@@ -84,19 +99,19 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
     if smoothed and not columns:  # no variable is observed as it is, so the values are shown with H x
         j = int(np.argmax(counts))
         mean, variance = values(smoothed.observed, j), values(smoothed.observed_variance, j)
-        curves = [Curve(labels.columns[j], mean, variance, None, j), curves[0]]
+        curves = [Curve(labels.columns[j], mean, variance, None, j, _own(estimate.model._column_ranges, j)), curves[0]]
     title = ("Smoothed state" if smoothed else "Filtered state") + (
         f" of {literal(PurePath(labels.records[record]).name, 24)}" if labels.records else f", run {run}" * bool(runs)
     )
     each, colour = (height + 0.1) / len(curves), COLOURS["state"]
-    for k, curve in enumerate(curves):
+    for k, curve in enumerate(map(Curve.without_jumps, curves)):
         axes = panel(figure, 1.15, top + k * each, 4.6, each - 0.1, title * (k == 0))
         mean, half = curve.mean, Z_95 * np.sqrt(curve.variance.clip(0))
         axes.plot(x, mean, color=colour, linewidth=1.2, label="mean")
         if curve.truth is not None:
-            axes.plot(x, curve.truth, "--", color=INK, linewidth=0.8, label="truth")
+            axes.plot(x, curve.beside(curve.truth), "--", color=INK, linewidth=0.8, label="truth")
         if curve.column is not None:
-            y = values(rows.y, curve.column)
+            y = curve.beside(values(rows.y, curve.column))
             axes.plot(x, y, ".", color=GREY, markersize=3, label="observed")
             if trace.discounted is not None:
                 flags = values(trace.discounted, curve.column) > 0
@@ -107,7 +122,7 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
         axes.set_ylim(min(low, mean.min() - np.median(half)), max(high, mean.max() + np.median(half)))
         axes.set_ylabel(_label(curve.name, labels.units.get(curve.name), 26 // len(curves)))
         axes.yaxis.set_major_locator(MaxNLocator(5 // len(curves) + 1))
-        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:.7g}"))
+        axes.yaxis.set_major_formatter(FuncFormatter(curve.tick))
         axes.margins(x=0.01)
         if x.dtype.kind == "M":
             locator = AutoDateLocator(minticks=3, maxticks=7)
@@ -118,6 +133,10 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
             legend(axes)
         axes.tick_params(labelbottom=curve is curves[-1])
     axes.set_xlabel(time_name)
+
+
+def _own(ranges: Tensor | None, entry: int) -> Tensor | None:
+    return None if ranges is None else ranges[:, entry].cpu()
 
 
 def _smoothed(estimate: Estimate, first: int) -> Moments | None:
