@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import DATA, answer, command, needs_data, random_walk, refusal, with_gaps
+from support import DATA, answer, command, needs_data, normal, random_walk, refusal, with_gaps
 from torch.testing import assert_close
 
 import torch_oem as oem
@@ -155,3 +155,10 @@ def test_dynamics_may_wrap_the_state_themselves(engine):
     y = smooth.simulate(20)[1]
     expected = oem.fit(smooth, y, estimate="none").log_likelihood
     assert_close(oem.fit(cut, y % 360, estimate="none", angles={0: 360}, engine=engine).log_likelihood, expected)
+
+
+def test_two_compasses_may_start_on_either_side_of_north():
+    y = heading(60, 360.0)[0] + 3 * normal(60, 2)
+    y[0] = torch.tensor([359.0, 361.0])
+    model = oem.StateSpaceModel(None, oem.FullCovariance(1), oem.DiagonalCovariance(2), [[1.0], [1.0]])
+    assert_close(oem.fit(model, y % 360).R, oem.fit(model, y).R, rtol=1e-4, atol=0)

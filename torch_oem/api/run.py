@@ -162,9 +162,8 @@ class Run:
     def _feed(self, is_last: bool) -> None:
         """Give the estimation the rows that are ready."""
         self._go_on()
-        if self.estimation.cycles and self.estimation.model.angles != self.source.model.angles:
-            self.estimation.model.angles = self.source.model.angles
-            self.estimation.loop.choose_engine()
+        if self.estimation.cycles:
+            self.estimation.loop.follow_angles(self.source.model.angles)
         done, self._is_behind = self.estimation.cycles, True
         rows, starts_again = self.intake.screen.ready(done, is_last)
         if rows and starts_again:

@@ -218,9 +218,15 @@ def _pieces(reading: Reading, options: FitOptions, lag: int | None) -> Iterator[
     if first.record is not None:
         opening = lanes.openings(first, scales.usual_rows(first.y[:1, :1].expand(1, len(reading.labels.records), -1)))
     guess_from_data(model, opening, options.outliers)
-    loop = smoothing_loop(options.step(model), options.seed, first, EngineChoice(options.engine))
+    loop = smoothing_loop(options.step(model._shallow_copy()), options.seed, first, EngineChoice(options.engine))
     require_separate_members(loop.model, loop.state, first.arguments(0)[2])
-    found = smoothed(loop, itertools.chain([first], blocks), lag)
+
+    def all_blocks() -> Iterator[Rows]:
+        for rows in itertools.chain([first], blocks):
+            loop.follow_angles(model.angles)
+            yield rows
+
+    found = smoothed(loop, all_blocks(), lag)
     if reading.labels.records:
         parts = [moments for _, moments in found]
         found = iter([(replace(first, present=_rows_of_records(first)), parts[0].join(parts))])

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_oem._angles import unwrapped
+from torch_oem._angles import near, unwrapped
 from torch_oem._linalg import apply, identity, pool, precise
 from torch_oem._signatures import SD
 from torch_oem._tuning import RELATIVE_FLOOR
@@ -58,7 +58,13 @@ def guess_prior(model: StateSpaceModel, rows: Rows, outliers: float | None = Non
 
 
 def _opening(model: StateSpaceModel, rows: Rows) -> Tensor:
-    return unwrapped(precise(scales.opening(rows.y)[0]), model._column_ranges).contiguous()
+    """Return the opening values. Angles run on without jumps, and those that measure one variable start on one turn."""
+    y = unwrapped(precise(scales.opening(rows.y)[0]), model._column_ranges)
+    if variables := model._measured_directly(list(model.angles)):
+        first, leaders = scales.first_values(y), {variable: column for column, variable in variables.items()}
+        leading = first[..., [leaders.get(variables.get(column, -1), column) for column in range(model.R.size)]]
+        y = y + (near(first, leading, model._column_ranges) - first).nan_to_num()
+    return y.contiguous()
 
 
 def _measured(model: StateSpaceModel, y: Tensor, outliers: float | None) -> tuple[Tensor, scales.Scales]:

@@ -59,12 +59,12 @@ def _counted(y: Tensor) -> tuple[Tensor, Tensor]:
     """Mark each column's first value and those from its first change on, and count them."""
     seen = y.isfinite()
     is_first = seen & (seen.cumsum(0, dtype=torch.int32) == 1)
-    has_changed = (seen & (y != _first(y))).cumsum(0, dtype=torch.int32) > 0
+    has_changed = (seen & (y != first_values(y))).cumsum(0, dtype=torch.int32) > 0
     counted = is_first | (seen & has_changed)
     return counted, counted.cumsum(0, dtype=torch.int32)
 
 
-def _first(y: Tensor) -> Tensor:
+def first_values(y: Tensor) -> Tensor:
     return y.gather(0, y.isfinite().byte().argmax(0, keepdim=True))[0]
 
 
@@ -79,7 +79,7 @@ def measured(y: Tensor) -> Scales:
     spread = (y - y.nanmean(0)).square().nanmean(0)
     change = (y[1:] - y.gather(0, _latest(y))[:-1]).square().nanmean(0) / 3
     varies = (change > 0) & change.isfinite() & spread.isfinite()
-    return Scales(_first(y), spread.where(varies, torch.nan), change.where(varies, torch.nan))
+    return Scales(first_values(y), spread.where(varies, torch.nan), change.where(varies, torch.nan))
 
 
 def completed(scales: Scales, *, diffuse: bool) -> Scales:
@@ -162,7 +162,7 @@ def _forecasts(model: StateSpaceModel, rows: Rows) -> Iterator[tuple[Tensor, Ten
     """Forecast each row from the one before, and yield the miss (..., p) and the state's correction (..., n)."""
     runs = max(model.batch_shape, rows.y.shape[1:-1], key=len)
     y, state = rows.across(runs), model.prior_mean.new_zeros(*runs, 1, model.size)
-    for k, row in enumerate([_first(y), *y[1:]]):
+    for k, row in enumerate([first_values(y), *y[1:]]):
         _, dt, inputs = rows.arguments(k)
         state = model.propagate(state, dt, **inputs) if k else state
         miss = row - model.observe(state, **inputs).squeeze(-2)

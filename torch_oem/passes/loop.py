@@ -57,9 +57,12 @@ class Loop:
     def runs(self) -> torch.Size:
         return self.carry.filter["mean"].shape[:-1]
 
-    def choose_engine(self) -> None:
-        """Choose afresh, after a change of the model that the engine may have recorded."""
-        self.engine = self.engines.engine(self.step, self.runs)
+    def follow_angles(self, angles: dict[int, tuple[float, float]]) -> None:
+        """Take on the angles that a stream has shown since the loop began."""
+        if angles != self.model.angles:
+            for model in (part for part in self.model.modules() if isinstance(part, StateSpaceModel)):
+                model.angles = angles
+            self.engine = self.engines.engine(self.step, self.runs)  # a graph has recorded the old ones
 
     def recent(self) -> Recent | None:
         """Return the latest cycles' linear models, if the E-step keeps any."""
