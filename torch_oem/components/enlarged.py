@@ -117,10 +117,9 @@ class Enlarged(StateSpaceModel):
 
     def of_own(self, name: str, values: Mapping[str, Tensor], axes: int = 1) -> Tensor:
         """Undo `joined` for "Q" or "R". With two axes, the values are matrices."""
-        place = self.place(name)
-        return (
-            values[name] if place is None else values["Q"][..., place] if axes == 1 else values["Q"][..., place, place]
-        )
+        if (place := self.place(name)) is None:
+            return values[name]
+        return values["Q"][..., place] if axes == 1 else values["Q"][..., place, place]
 
     def propagate(self, members: Tensor, dt: StepLength = None, **inputs: Any) -> Tensor:
         return self.dynamics(members, dt, **inputs)

@@ -65,9 +65,8 @@ def predict(loop: Loop, rows: Rows, reach: float) -> Prediction:
         # The limits stay on either side of the mean, so those of an angle may leave its range.
         turns = in_range(mean, loop.model._column_ranges) - mean
         mean, lower, upper = mean + turns, lower + turns, upper + turns
-        entries.append(
-            (mean, lower, upper, loop.model._states_in_range(state.mean)[..., own], state.variance[..., own])
-        )
+        shown = loop.model._states_in_range(state.mean)
+        entries.append((mean, lower, upper, shown[..., own], state.variance[..., own]))
     return Prediction(*map(torch.stack, zip(*entries, strict=True)))
 
 
