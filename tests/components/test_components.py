@@ -1,5 +1,6 @@
 """Components and their sums, against covariances written down from their definitions."""
 
+import json
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import answer, double, normal, refusal, with_gaps
+from support import DATA, answer, double, needs_data, normal, refusal, with_gaps
 from torch.testing import assert_close
 
 import torch_oem as oem
@@ -99,3 +100,18 @@ def test_refusals(build, message):
 @pytest.mark.parametrize("text", ["season", "local-level+seasons:4", "ar:one", "local-trend:2"])
 def test_the_command_line_lists_what_adds_up(text):
     assert "season:PERIOD[:HARMONICS]" in refusal("twin", text)
+
+
+@needs_data
+@pytest.mark.parametrize(("case", "origin"), [(0, 1000), (1, 0)])
+def test_the_seat_belt_fits(case, origin, tmp_path):
+    right = json.loads((DATA / "models.json").read_text())["seat_belts.csv"][case]
+    table = pd.read_csv(DATA / "raw" / "seat_belts.csv")
+    table.assign(log_drivers=table.log_drivers + origin).to_csv(path := tmp_path / "a.csv", index=False)
+    model = right["model"].removeprefix("log_drivers: ").removesuffix(", diffuse")
+    found = answer("fit", path, "--model", model, "--columns", "log_drivers")
+    assert found["converged"] and found["log_likelihood"] == pytest.approx(right["log_likelihood"], abs=1e-3)
+    assert found["variances"] == pytest.approx({name: right[name] for name in ("level", "season")}, rel=0.01)
+    for key in ("coefficients", "coefficients_se"):
+        assert found.get(key, {}) == pytest.approx(right.get(key, {}), rel=0.01)
+    assert not any("'level'" in warning for warning in found["warnings"])

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_oem._linalg import pool, precise
 from torch_oem.diagnostics.findings import Finding
+from torch_oem.fitting import terms
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Linear, Select
@@ -81,6 +82,10 @@ def near_zero(estimate: Estimate, name: str) -> Tensor:
     beside = (trace.variance if name == "Q" else trace.innovation_variance).nanmedian(0).values
     if name == "R" and estimate.model.usual_sd is not None:
         beside = beside / estimate.model.usual_sd.to(beside).square()
+    if name == "Q" and terms.coefficients(estimate):
+        # A level is as unsure as the coefficients beside it. Take the variance that it would have alone.
+        seen = trace.innovation_variance.nanmedian(0).values.tile(covariance.size // estimate.model.R.size)
+        beside = beside.minimum((covariance.variances.detach() * seen).sqrt())
     # An average still remembers how a moving estimate came down to zero.
     last, beside = (pool(part, covariance.batch_shape, 1) for part in (getattr(trace, f"{name}_variances")[-1], beside))
     variances = covariance.variances.detach()

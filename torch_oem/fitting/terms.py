@@ -23,7 +23,8 @@ def reported_variances(model: StateSpaceModel, states: Sequence[str], columns: S
     if not (_places(model) and isinstance(model.Q, ScaledCovariance | BlockCovariance)):
         return dict(enumerate(states))
     named = [(variable.variance, place.start) for variable, place in _places(model) if variable.variance]
-    return {start + j: f"{column} {name}" for name, start in named for j, column in enumerate(columns)}
+    prefixes = [f"{column} " for column in columns] if len(columns) > 1 else [""]
+    return {start + j: prefix + name for name, start in named for j, prefix in enumerate(prefixes)}
 
 
 def coefficients(estimate: Estimate) -> dict[str, tuple[Tensor, Tensor]]:

@@ -6,10 +6,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from torch.nn.functional import one_hot
 
 from torch_oem._linalg import diagonal
 from torch_oem.covariances import Covariance
 from torch_oem.diagnostics.variances import near_zero
+from torch_oem.fitting import terms
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.labels import Labels
 from torch_oem.output.intervals import intervals_of, variance_interval
@@ -38,18 +40,23 @@ class NoiseRow:
 
     def __init__(self, estimate: Estimate, labels: Labels, name: str, truth: Covariance | None) -> None:
         self.estimate, self.name, self.covariance = estimate, name, getattr(estimate.model, name)
-        self.size, self.is_estimated = self.covariance.size, name in estimate.floors
-        self.variances = over_runs(self.covariance.variances, 1)
-        self.truth = None if truth is None else over_runs(truth.variances, 1)
+        names = dict(enumerate(labels.columns))
+        if name == "Q":
+            names = terms.reported_variances(estimate.model, labels.states, labels.columns) or {0: labels.states[0]}
+        self.shown, self.size, self.is_estimated = list(names), len(names), name in estimate.floors
+        self.variances = over_runs(self.covariance.variances, 1)[self.shown]
+        self.truth = None if truth is None else over_runs(truth.variances, 1)[self.shown]
         self.errors, self.mean_error = np.full(self.size, np.nan), np.nan
         if self.is_estimated and estimate.errors:
-            self.errors = over_runs(diagonal(estimate.errors.entries[name]), 1)
-            self.mean_error = float(over_runs(estimate.errors.mean_variance[name], 0))
-        self.lower, self.upper = np.transpose(intervals_of(estimate, name) or np.full((self.size, 2), np.nan))
+            self.errors = over_runs(diagonal(estimate.errors.entries[name]), 1)[self.shown]
+            if self.size == self.covariance.size:
+                self.mean_error = float(over_runs(estimate.errors.mean_variance[name], 0))
+        ends = np.array(intervals_of(estimate, name) or np.full((self.covariance.size, 2), np.nan))
+        self.lower, self.upper = ends[self.shown].T
         # A zero has no place on a logarithmic axis, and no correlations.
-        zero = over_runs(near_zero(estimate, name).double(), 1) > 0.5 if self.is_estimated else False
+        zero = over_runs(near_zero(estimate, name).double(), 1)[self.shown] > 0.5 if self.is_estimated else False
         self.zero = zero | (self.variances == 0)
-        self.names = labels.of_covariance(name)[:MOST_NAMED]
+        self.names = list(names.values())[:MOST_NAMED]
         self.units = [labels.units.get(label) for label in self.names]
         sizes = self.variances[~self.zero]
         self.is_mixed = len(set(self.units)) > 1 or (
@@ -75,7 +82,7 @@ class NoiseRow:
 
     def _path(self, axes: Axes) -> None:
         history, procedure = self.estimate.history, self.estimate.procedure
-        paths = getattr(history, f"{self.name}_variances")
+        paths = getattr(history, f"{self.name}_variances")[..., self.shown]
         if not len(paths):
             return
         paths, x = paths.reshape(len(paths), -1, self.size), array(history.cycle)
@@ -195,8 +202,9 @@ class NoiseRow:
     def _heat_map(self, axes: Axes) -> None:
         size = self.size if self.size <= 4 * LARGEST_MAP else LARGEST_MAP
         # A product with a few unit vectors gives a corner without the whole matrix.
-        units = torch.eye(size, self.size, dtype=self.covariance.raw.dtype, device=self.covariance.raw.device)
-        matrix = over_runs(self.covariance.multiply(units)[..., :size], 2)
+        shown, like = self.shown[:size], self.covariance.raw
+        units = one_hot(torch.tensor(shown, device=like.device), self.covariance.size).to(like)
+        matrix = over_runs(self.covariance.multiply(units)[..., shown], 2)
         if self.is_mixed and not np.tril(matrix, -1).any():
             axes.remove()  # the identity would say nothing
             return
