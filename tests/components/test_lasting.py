@@ -120,6 +120,7 @@ def test_offsets_of_one_level_are_the_differences_from_the_first_column(tmp_path
         ({"autocorrelated": "X"}, "one of QR, Q, R"),
         ({"offsets": True, "filter": "bootstrap"}, "Gaussian filter"),
         ({"autocorrelated": "R", "method": "batch"}, "batch EM takes neither"),
+        ({"autocorrelated": "R", "dt": [1, 0] * 10}, "at one instant"),
         ({"autocorrelated": "Q", "optimizer": "auto"}, "neither training"),
     ],
 )

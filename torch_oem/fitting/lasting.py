@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import pool, precise
+from torch_oem._long_steps import instant
 from torch_oem._user_code import with_own_weights
 from torch_oem.components.enlarged import Enlarged
-from torch_oem.data.series import Rows
+from torch_oem.data.series import Rows, for_runs
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.fitting.options import LARGEST_DENSE_STATE, FitOptions
 from torch_oem.fitting.scales import opening as opening_values
@@ -50,6 +51,16 @@ def enlarged(
     others = {name: scale for name, scale in scales.items() if name not in ("Q", "R")}
     others = {name: torch.nn.functional.pad(scale, (0, whole.size - model.size)) for name, scale in others.items()}
     return whole, scales | whole.joined({name: scales[name] for name in options.names or "QR"}) | others
+
+
+def require_time_between_values(rows: Rows) -> None:
+    """Refuse two values of a column at one instant, which an observation error that lasts would make equal."""
+    if rows.dt is None:
+        return
+    seen = rows.y.isfinite()
+    is_instant = for_runs(rows.dt, seen.shape[1:-1])[1:, ..., None] <= 2 * instant(rows.dt.dtype)
+    if (is_instant & seen[1:] & seen[:-1]).any():
+        raise ValueError("an autocorrelated R cannot take two values of a column at one instant; average them first")
 
 
 def own_estimate(estimate: Estimate, whole: Enlarged, options: FitOptions) -> Estimate:

@@ -85,6 +85,8 @@ class Estimation:
     def take(self, rows: Rows) -> Iterator[Event]:
         """Run the online pass over the next rows."""
         total = self.cycles + len(rows)
+        if self.plan.options.R_lasts(self.original):
+            lasting.require_time_between_values(rows)
         if rows.record is not None and not self.guess_is_final:  # such records come all at once
             records = int(rows.record.max()) + 1
             self._begin(lanes.openings(rows, scales.usual_rows(rows.y[:1, :1].expand(1, records, -1))), rows[:1])

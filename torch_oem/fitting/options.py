@@ -88,6 +88,9 @@ class FitOptions:
         """Tell whether errors that last must join this model's state."""
         return bool(self.autocorrelated or self.offsets or model._has_lasting_errors)
 
+    def R_lasts(self, model: StateSpaceModel) -> bool:
+        return "R" in (self.autocorrelated or "") or model.R_autocorrelation is not None
+
     def for_enlarged(self, model: StateSpaceModel) -> "FitOptions":
         """Return the options for that larger model, in which the noise of an R that lasts is a part of Q."""
         if self.method == "batch":
@@ -99,8 +102,7 @@ class FitOptions:
             )
         if self.filter == "local":
             raise ValueError("the local filter takes neither autocorrelated errors nor offsets")
-        R_lasts = "R" in (self.autocorrelated or "") or model.R_autocorrelation is not None
-        estimate = "Q" if R_lasts and self.names else self.estimate
+        estimate = "Q" if self.R_lasts(model) and self.names else self.estimate
         return replace(self, estimate=estimate, bias=False, autocorrelated=None, offsets=False)
 
     def step(self, model: StateSpaceModel, floors: dict[str, Tensor] | None = None) -> OnlineStep:

@@ -54,11 +54,12 @@ class CoefficientLoop(Loop):
                 self._step(lags, gathered)
         return trace
 
+    @torch.no_grad()
     def settle(self) -> None:
         super().settle()
         if not (self.step.m_step and self.step.m_step.track):
             for (lags, _), gathered in zip(self.autoregressions, self.gathered, strict=True):
-                lags.coefficients.data.copy_(_fading(gathered.get("average", lags.coefficients), lags.coefficients))
+                lags.coefficients.copy_(_fading(gathered.get("average", lags.coefficients), lags.coefficients))
 
     def _step(self, lags: Lags, gathered: dict[str, Any]) -> None:
         pairs, a = precise(torch.cat(gathered["pairs"])), lags.coefficients
