@@ -79,27 +79,24 @@ def own_estimate(estimate: Estimate, whole: Enlarged, options: FitOptions) -> Es
             setattr(model, name, value)
     for name in names:
         getattr(model, name).has_value = True
-    # The information of an online pass takes the coefficient as known, and would make its variance look too sure.
-    unsure = [name for name in options.autocorrelated or "" if f"{name}_autocorrelation" not in own]
     return replace(
         estimate,
         model=model,
         options=options,
         floors={name: whole.of_own(name, estimate.floors) for name in names},
         summary=replace(summary, last_state=summary.last_state[..., :n], last_variance=summary.last_variance[..., :n]),
-        errors=estimate.errors and _own_errors(estimate.errors, whole, names, unsure),
+        errors=estimate.errors and _own_errors(estimate.errors, whole, names),
         parameter_errors=own,
     )
 
 
-def _own_errors(errors: Errors, whole: Enlarged, names: list[str], unsure: list[str]) -> Errors:
+def _own_errors(errors: Errors, whole: Enlarged, names: list[str]) -> Errors:
     def own(values: dict[str, Tensor], axes: int = 1) -> dict[str, Tensor]:
         return {name: whole.of_own(name, values, axes) for name in names}
 
-    entries = {name: values * (torch.nan if name in unsure else 1) for name, values in own(errors.entries, 2).items()}
     variances = own(errors.variances)
     unknown = {name: values[..., 0] * torch.nan for name, values in variances.items()}
-    return Errors(entries, unknown, variances, own(errors.alone))
+    return Errors(own(errors.entries, 2), unknown, variances, own(errors.alone))
 
 
 def _pooled(means: Tensor, variances: Tensor, model: StateSpaceModel) -> tuple[Tensor, Tensor]:

@@ -18,6 +18,7 @@ from torch_oem.data.tree import pack, unpack
 from torch_oem.e_steps import EStep, LaggedSmoother
 from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting import lasting, scales, second_thoughts, standard_errors
+from torch_oem.fitting.coefficient_errors import with_coefficient_errors
 from torch_oem.fitting.curvature import require_usable_observation
 from torch_oem.fitting.estimate import Estimate, Event
 from torch_oem.fitting.first_guess import (
@@ -156,7 +157,8 @@ class Estimation:
             training=procedure.facts(),
         )
         if isinstance(self.model, Enlarged):
-            self.estimate = lasting.own_estimate(self.estimate, self.model, self.plan.options)
+            own = lasting.own_estimate(self.estimate, self.model, self.plan.options)
+            self.estimate = with_coefficient_errors(own, rows)
 
     def _doubts_white_noise(self) -> bool:
         model, summary, options = self.model, self.online.summary, self.plan.options
