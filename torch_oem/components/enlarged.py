@@ -15,6 +15,7 @@ from torch_oem.covariances.blocks import BlockCovariance
 from torch_oem.data.series import Trace
 from torch_oem.data.step_length import StepLength, against_members
 from torch_oem.model import StateSpaceModel
+from torch_oem.systems import Select
 
 if TYPE_CHECKING:
     from torch_oem.kernels.forecast import Forecaster
@@ -105,6 +106,17 @@ class Enlarged(StateSpaceModel):
         """Return the variables of an error, or those whose noise is the model's "Q" or "R". None if there are none."""
         numbers = self._blocks | {error.name: k for k, error in enumerate(self.dynamics.errors, 1)}
         return self.Q.spans[numbers[name]] if name in numbers else None
+
+    def neighbours(self) -> Tensor:
+        """Return for each variable the model's own one at whose place it lies."""
+        own, operator = torch.arange(self.own.size, device=self.prior_mean.device), self.own.observation
+        is_placed = type(operator) is nn.Identity or isinstance(operator, Select)
+        if not is_placed and any(error.noise == "R" for error in self.dynamics.errors):
+            raise ValueError(
+                "the local filter puts an instrument's error at the variable that it observes, so the observation "
+                "operator must be the identity or a Select"
+            )
+        return torch.cat([own, *(own if error.noise == "Q" else operator(own) for error in self.dynamics.errors)])
 
     def joined(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Lay out variances that are given for the model's own "Q", "R" or both, as this model's."""

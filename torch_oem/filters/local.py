@@ -14,6 +14,7 @@ from torch_oem._linalg import diagonal, identity, is_readable, outer
 from torch_oem._sparse import Solution
 from torch_oem._status import FilterWarning, Status
 from torch_oem.covariances import Covariance
+from torch_oem.components.enlarged import Enlarged
 from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.data.tree import Bundle
 from torch_oem.filters.base import EnsembleFilter
@@ -171,6 +172,9 @@ def _square_root(solve: Callable[..., Solution], images: Tensor, d: Tensor, weig
 
 def _usual_taper(model: StateSpaceModel) -> Taper:
     """Return one over the model's grid or its dynamics', on which the state may hold several fields in turn."""
+    if isinstance(model, Enlarged):
+        points = _usual_taper(model.own).points
+        return Taper(points.coordinates[model.neighbours().cpu().numpy()], period=points.period)
     if model.grid is not None:
         return Taper(model.grid)
     grid = tuple(getattr(model.dynamics, "grid", [model.size]))

@@ -100,8 +100,6 @@ class FitOptions:
                 "autocorrelated errors and offsets leave some variables or observations with no noise of their own, "
                 "which particles and the sampling E-steps need. Use a Gaussian filter, with the lagged E-step"
             )
-        if self.filter == "local":
-            raise ValueError("the local filter takes neither autocorrelated errors nor offsets")
         estimate = "Q" if self.R_lasts(model) and self.names else self.estimate
         return replace(self, estimate=estimate, bias=False, autocorrelated=None, offsets=False)
 
@@ -135,7 +133,10 @@ class FitOptions:
     def _best_filter(self, model: StateSpaceModel, members: int) -> str:
         if self.e_step not in ("auto", "lagged"):
             return "enkf"
-        may_localize = members >= FEWEST_MEMBERS and (model.grid is not None or hasattr(model.dynamics, "grid"))
+        own = model._reported()
+        may_localize = members >= FEWEST_MEMBERS and (own.grid is not None or hasattr(own.dynamics, "grid"))
+        # Errors in the state are no reason to localize a model that has members enough by default.
+        may_localize &= own is model or self.members is not None or own.size > 100
         if model.is_linear and (model.size <= LARGEST_DENSE_STATE or not may_localize):
             return "kalman"
         return "local" if members < 0.75 * model.size and may_localize else "sqrt"

@@ -11,6 +11,7 @@ from torch_oem import _tuning
 from torch_oem._linalg import apply, diagonal, on_host, pool
 from torch_oem.covariances import Covariance, FullCovariance
 from torch_oem.evidence import EnsembleScore, Statistic
+from torch_oem.optim.blocks import Scores, apart, together
 from torch_oem.optim.entries import step_entries
 from torch_oem.optim.moving import Moving, step_size
 
@@ -28,12 +29,28 @@ def update(
     track: bool,
 ) -> dict[str, Moving]:
     """Take one joint step along the directions that the variables share, and one on each variable's own entries."""
-    blocks = {name: [each._bearing_on(name, item) for each in statistics] for name, item in covariances.items()}
-    covariances = {name: item._constant_part for name, item in covariances.items()}
+    parts = [
+        part
+        for name, item in covariances.items()
+        for part in apart(name, item._constant_part, noise[name], [each._bearing_on(name, item) for each in statistics])
+    ]
+    moved = _update(*({part[0]: part[k] for part in parts} for k in (1, 2, 3)), updates, gamma, track)
+    return {name: together(name, item, noise[name], moved) for name, item in covariances.items()}
+
+
+def _update(
+    covariances: dict[str, Covariance],
+    noise: dict[str, Moving],
+    blocks: dict[str, Scores],
+    updates: Tensor,
+    gamma: Tensor,
+    track: bool,
+) -> dict[str, Moving]:
     for covariance in covariances.values():
         require_scorable(covariance)
     slope = Slope.of(list(blocks.values()), max((item.batch_shape for item in covariances.values()), key=len))
-    first, cycles = next(iter(noise)), len(statistics)
+    first = next(iter(noise))
+    cycles = len(blocks[first])
     noise = noise | {first: turn_clock(noise[first], slope, cycles, track)}
     rate = _tuning.scoring_rate(noise[first]["scored"])
     own_rate = 2 / ((updates.clamp(max=LONGEST_MEMORY) if track else updates) + 40)
