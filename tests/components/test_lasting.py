@@ -94,6 +94,15 @@ def test_warnings_tell_the_model_from_the_instruments(errors, remedy):
     assert advice and all(remedy in text.rpartition("fitted better")[2] and "trial" in text for text in advice)
 
 
+def test_the_local_filter_moves_each_block_of_the_noise():
+    model = oem.StateSpaceModel(oem.systems.Linear(0.5 * torch.eye(8)), [0.0] * 8, oem.DiagonalCovariance(8))
+    variances = double([0.2, 5.0] * 4)
+    y = oem.StateSpaceModel(model.dynamics, model.Q, variances, autocorrelation={"R": 0.8}).simulate(60)[1]
+    model.R = oem.DiagonalCovariance(8, 1.0)
+    result = oem.fit(model, y, estimate="R", autocorrelated="R", filter="local", members=10, method="online")
+    assert (result.R.diagonal() / variances).log().abs().max() < 0.9 and not result.Q.any()
+
+
 def test_a_resumed_run_learns_the_same_coefficient(tmp_path):
     y, options = lasting_model(R=0.5).simulate(330)[1], {"autocorrelated": "R", "offsets": True, "method": "online"}
     model = oem.StateSpaceModel([[A]], oem.FullCovariance(1), oem.DiagonalCovariance(2), [[1], [1]])

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_oem._checks import joint_batch
+from torch_oem._sparse import Operator
 from torch_oem.covariances.base import Covariance, Pattern
 
 
@@ -55,8 +56,12 @@ class BlockCovariance(Covariance):
     def variances(self) -> Tensor:
         return torch.cat([block.variances.expand(*self.raw.shape[:-1], -1) for block in self.blocks], -1)
 
+    def _multiplier(self) -> Operator:
+        each = [(block._multiplier(), span) for block, span in zip(self.blocks, self.spans, strict=True)]
+        return lambda vectors: torch.cat([multiply(vectors[..., span]) for multiply, span in each], -1)
+
     def multiply(self, vectors: Tensor) -> Tensor:
-        return torch.cat([block.multiply(part) for block, part in self._with_parts(vectors)], -1)
+        return self._multiplier()(vectors)
 
     def solve(self, vectors: Tensor) -> Tensor:
         return torch.cat([block.solve(part) for block, part in self._with_parts(vectors)], -1)

@@ -138,6 +138,8 @@ def _correlated(deviations: Tensor) -> Tensor:
 
 def _heavy_tailed(estimate: Estimate, deviations: Tensor) -> Tensor:
     counts, excess = precise(deviations.isfinite().sum(0)), deviations.pow(4).nanmean(0) - 3
+    if estimate.e_step.is_local and estimate.members and estimate.model._has_lasting_errors:
+        excess = excess - 6 / max(1, estimate.members - 5)  # Student's, since the members give the expected variance
     # Columns share some of their noise, so together they count for less than their sum.
     counts = torch.cat([counts, counts.sum(-1, keepdim=True) / math.sqrt(counts.shape[-1])], -1)
     critical = _critical(counts.shape[-1])
