@@ -97,7 +97,7 @@ def test_warnings_tell_the_model_from_the_instruments(errors, remedy):
 def test_the_local_filter_moves_each_block_of_the_noise():
     model = oem.StateSpaceModel(oem.systems.Linear(0.5 * torch.eye(8)), [0.0] * 8, oem.DiagonalCovariance(8))
     variances = double([0.2, 5.0] * 4)
-    y = oem.StateSpaceModel(model.dynamics, model.Q, variances, autocorrelation={"R": 0.8}).simulate(60)[1]
+    y = oem.StateSpaceModel(model.dynamics, model.Q, variances, autocorrelation={"R": 0.8}).simulate(120)[1]
     model.R = oem.DiagonalCovariance(8, 1.0)
     result = oem.fit(model, y, estimate="R", autocorrelated="R", filter="local", members=10, method="online")
     assert (result.R.diagonal() / variances).log().abs().max() < 0.9 and not result.Q.any()
@@ -141,3 +141,19 @@ def test_what_cannot_take_them_says_so(options, message):
 def test_a_filter_of_your_own_loop_does_not_ignore_them():
     with pytest.raises(ValueError, match="would ignore"):
         oem.KalmanFilter(lasting_model())
+
+
+@pytest.mark.parametrize("name", "QR")
+def test_a_linear_fit_is_at_the_maximum_of_the_whole_gaussian(name):
+    y = lasting_model(**{name: 0.7}).simulate(150)[1]
+    result = oem.fit(lasting_model(), y, estimate="none", autocorrelated=name)
+
+    def log_likelihood(a):
+        whole = covariances(150, *((a, 0) if name == "Q" else (0, a)))[1]
+        return torch.distributions.MultivariateNormal(OFFSETS.repeat(150), whole).log_prob(y.flatten())
+
+    a, step = result.autocorrelation[name], 1e-3
+    below, top, above = map(log_likelihood, (a - step, a, a + step))
+    assert result.converged and below < top > above and torch.isclose(top, result.log_likelihood)
+    error = step / (2 * top - below - above).sqrt()
+    assert result.as_dict()["autocorrelation_se"][name] == pytest.approx(float(error), rel=0.01)

@@ -13,8 +13,8 @@ from torch_oem._limits import as_count
 from torch_oem._linalg import diagonal, identity, is_readable, outer
 from torch_oem._sparse import Solution
 from torch_oem._status import FilterWarning, Status
-from torch_oem.covariances import Covariance
 from torch_oem.components.enlarged import Enlarged
+from torch_oem.covariances import Covariance
 from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.data.tree import Bundle
 from torch_oem.filters.base import EnsembleFilter
