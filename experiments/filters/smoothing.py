@@ -67,7 +67,7 @@ def long_records():
 def sea_temperatures(folder):
     record = oem.io.read(Path(folder) / "wksst8110.for")
     whole = pd.DataFrame(record.values[:, ::2], record.times, record.columns[::2])
-    heading("Gaps, in weeks", "Model", "Interpolated", "Filtered", "Smoothed", "95% intervals cover")
+    heading("Gaps, in weeks", "Interpolated", "Filtered", "Smoothed", "95% intervals cover")
     for weeks in (1, 4, 12):
         blocks = np.random.default_rng(0).random((len(whole) // weeks + 1, 4)) < 0.2
         blocks[0] = blocks[-2:] = False
@@ -79,7 +79,7 @@ def sea_temperatures(folder):
         errors = [(np.asarray(guess) - whole.to_numpy())[hidden] for guess in guesses]
         sd = (found.sd**2 + result.R.diagonal()).sqrt().numpy()[hidden]
         figures = (f"{np.sqrt(np.square(error).mean()):.3f}" for error in errors)
-        row(weeks, "local level, full Q", *figures, f"{(abs(errors[-1]) < 1.96 * sd).mean():.0%}")
+        row(weeks, *figures, f"{(abs(errors[-1]) < 1.96 * sd).mean():.0%}")
 
 
 if __name__ == "__main__":
