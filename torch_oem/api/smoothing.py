@@ -123,7 +123,7 @@ def smooth(
 
     Args:
         lag: the number of later rows that are enough for a row. By default the Kalman, square-root and ensemble
-            filters use every one that makes a difference, and a particle filter 20.
+            filters use every one that makes a difference, the local filter 8, and a particle filter 20.
     """
     pieces = list(smooth_in_pieces(**locals()))  # the two have the same arguments
     states, observed = (States.join([getattr(piece, name) for piece in pieces]) for name in ("_states", "_observed"))
