@@ -36,7 +36,7 @@ class Recording(StateSpaceModel):
 
     def propagate(self, members: Tensor, dt: StepLength = None, **inputs: Any) -> Tensor:
         moved = _moved(self.compiled, members) if self.compiled else super().propagate(members, dt, **inputs)
-        self.forecasts.append((members.clone(), moved))
+        self.forecasts.append((members.clone(), moved.clone()))  # the engine overwrites its own, which both may be
         return moved
 
 
