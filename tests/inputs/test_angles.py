@@ -162,3 +162,9 @@ def test_two_compasses_may_start_on_either_side_of_north():
     y[0] = torch.tensor([359.0, 361.0])
     model = oem.StateSpaceModel(None, oem.FullCovariance(1), oem.DiagonalCovariance(2), [[1.0], [1.0]])
     assert_close(oem.fit(model, y % 360).R, oem.fit(model, y).R, rtol=1e-4, atol=0)
+
+
+def test_values_half_a_turn_off_do_not_stop_the_search():
+    rng = np.random.default_rng(1)
+    errors = np.where(rng.random(200) < 0.2, rng.uniform(150, 210, 200), rng.normal(0, 15, 200))
+    assert oem.fit(unknown(), (rng.normal(0, 5, 200).cumsum() + errors) % 360, angles={0: 360}).converged

@@ -21,6 +21,7 @@ from torch_oem.fitting.estimate import Event
 from torch_oem.fitting.gathering import Pass
 from torch_oem.fitting.options import FitOptions
 from torch_oem.fitting.standard_errors import Errors, from_curvature
+from torch_oem.fitting.turns import on_fixed_turns
 from torch_oem.likelihood.batch import batch_em, smoothed_moments
 from torch_oem.likelihood.ensemble_smoother import ensemble_moments
 from torch_oem.likelihood.objective import Objective, is_searchable
@@ -152,6 +153,9 @@ class Refine(Procedure):
         rows, floors = cast((rows, floors), device, torch.float64)
         with like_rows(model, rows, learned) if learned else contextlib.nullcontext():
             yield from self._search(Objective(KalmanFilter(model), rows, floors, learned))
+            if model.angles and not self.converged:
+                with on_fixed_turns(model, rows) as unwrapped:
+                    yield from self._search(Objective(KalmanFilter(model), unwrapped, floors, learned))
         fitted.load_state_dict(model.state_dict())
 
     def _search(self, objective: Objective) -> Iterator[Event]:

@@ -1,0 +1,29 @@
+"""The likelihood of angles, made smooth enough for a search."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+from torch_oem._angles import near
+from torch_oem.data.series import Rows
+from torch_oem.filters import KalmanFilter
+from torch_oem.model import StateSpaceModel
+from torch_oem.passes.loop import Loop
+from torch_oem.smoothers.moments import observed_at
+from torch_oem.step import OnlineStep
+
+
+@contextlib.contextmanager
+def on_fixed_turns(model: StateSpaceModel, rows: Rows) -> Iterator[Rows]:
+    """Yield the rows with each angle on the turn that the filter now chooses, while the model has no angles.
+
+    A value half a turn from its forecast changes sides as Q and R move, and the likelihood then jumps.
+    """
+    step = OnlineStep(KalmanFilter(model), joins_records=rows.record is not None)
+    loop, ranges = Loop(step, 0, rows.y.shape[1:-1]), model._column_ranges
+    y = near(rows.across(loop.runs), observed_at(model, loop.trace(rows).mean, rows), ranges)
+    model._column_ranges = None
+    try:
+        yield replace(rows, y=y)
+    finally:
+        model._column_ranges = ranges
