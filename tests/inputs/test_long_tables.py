@@ -85,8 +85,8 @@ def test_each_record_has_its_own_clock():
 @pytest.mark.parametrize(
     ("text", "flags", "message"),
     [
-        ("site,day,y\nA,1,.5\nB,1,.7\nA,2,.1\nB,2,.9\n", [], "Pass --id 'site'"),
-        ("cow,day,y\n1,1,.5\n2,1,.7\n1,2,.1\n2,2,.9\n", [], "Pass --id 'cow'"),
+        ("site,day,y\nA,1,.5\nB,1,.7\nA,2,.1\nB,2,.9\n", [], "Pass --id site if"),
+        ("cow,day,y\n1,1,.5\n2,1,.7\n1,2,.1\n2,2,.9\n", [], "Pass --id cow if"),
         ("time,y\n1,.5\n2,.7\n3,.1\n1,.9\n2,.2\n3,.4\n", [], "Lines 2 and 5 have the same time"),
         ("day,y\n1,.5\n2,.7\n2,.7\n3,.1\n", [], "Line 4: this is a copy of the row before"),
         ("site,day,y\nA,1,.5\n,2,.7\nA,3,.1\n", ["--id", "site"], "Line 3: site is missing"),
@@ -130,3 +130,11 @@ def test_patients_reach_the_reference(origin, tmp_path):
     expected = json.loads((DATA / "models.json").read_text())["bilirubin.csv"]
     assert [found["Q"][0][0], found["R"][0][0]] == pytest.approx([expected["Q"], expected["R"]], rel=0.01)
     assert (found["rows"], len(found["records"])) == (1945, 312)
+
+
+def test_a_python_caller_is_told_keywords():
+    table = pd.DataFrame({"site": list("ABAB"), "day": [1, 1, 2, 2], "y": [0.5, 0.7, 0.1, 0.9]})
+    with pytest.raises(ValueError, match=r"Pass id='site' if .* id='none'"):
+        oem.fit(random_walk(), table)
+    with pytest.raises(ValueError, match=r"(?s)pass time='none'.*keyword of torch_oem.io.from_labelled"):
+        oem.fit(random_walk(), table.assign(day=[2, 3, 1, 4]))

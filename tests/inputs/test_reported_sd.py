@@ -105,7 +105,7 @@ def test_a_fitted_model_remembers_it(tmp_path):
     assert noise.flatten().tolist() == pytest.approx(2 * [float(result.R * sd[y.isfinite()].square().mean())])
     with pytest.raises(ValueError, match="need their standard deviations"):
         oem.evaluate(model, y)
-    with pytest.raises(ValueError, match="fitted without sd"):
+    with pytest.raises(ValueError, match="fitted without `sd`"):
         oem.evaluate(oem.fit(random_walk(), y).model, y, sd=sd)
 
 

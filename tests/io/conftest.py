@@ -7,6 +7,15 @@ import time
 
 import pytest
 
+from torch_oem._names import on_command_line
+
+
+@pytest.fixture(autouse=True)
+def flags_in_messages():
+    before = on_command_line.set(True)
+    yield
+    on_command_line.reset(before)
+
 
 def as_bytes(content):
     return content if isinstance(content, bytes) else content.encode()

@@ -102,7 +102,8 @@ def test_an_undeclared_code_is_missing_and_listed(reading, values, code, at):
     content = lines("date,x", ISO, changed(values, at, code))
     record = reading(content)
     assert_array_equal(record.values[:, 0], changed(values, at, nan))
-    assert record.warnings == [f"{code} was read as a code for a missing value in x. To keep it, pass --missing none."]
+    fix = "To keep it, read the table with --missing none."
+    assert record.warnings == [f"{code} was read as a code for a missing value in x. {fix}"]
     assert_array_equal(reading(content, missing="none").values[:, 0], changed(values, at, code))
 
 

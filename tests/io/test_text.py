@@ -159,7 +159,7 @@ def test_columns_are_chosen_and_empty_ones_explained(saved):
         ('a,b\n1,2\n3,"4\n5,6\n', {}, "Line 3 opens a quote"),
         ("year,name\n2001,x\n", {}, "No column holds observations"),
         ("a,b\n1,2\n", {"columns": ["c"]}, "no column 'c' for --columns. The columns are: a, b"),
-        ("a,b\n1,2\n", {"encoding": "rot13"}, "--encoding 'rot13' is not known"),
+        ("a,b\n1,2\n", {"encoding": "rot13"}, "--encoding rot13 is not known"),
         ("a,b\n1,2\n", {"decimal": ";"}, "a point or a comma"),
         ("a,b\n1,2\n", {"columns": ["a", "a"]}, "twice"),
         ("a,b\n1,2\n", {"missing": ["c=9"]}, "no column 'c' for --missing"),

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torch_oem._names import option
 from torch_oem.data.series import Rows
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.fitting.online import Estimation
@@ -104,7 +105,7 @@ class Intake:
             if len(found) > 1
             else "A lone gross value was left out:"
         )
-        return [f"{what} {first}. To keep every value, pass --no-outliers."]
+        return [f"{what} {first}. To keep every value, pass {option('outliers', False)}."]
 
     def _forget(self, done: int) -> None:
         if self._saves:

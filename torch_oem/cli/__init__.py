@@ -15,7 +15,7 @@ import click
 from click.core import ParameterSource
 
 from torch_oem import __version__, _catalog
-from torch_oem._names import printable
+from torch_oem._names import on_command_line, printable
 from torch_oem.cli.pairs import angles, pairs
 from torch_oem.cli.processes import first_process_prints
 
@@ -265,6 +265,7 @@ class _Refusal(click.ClickException):
 
 @contextlib.contextmanager
 def _one_message() -> Iterator[None]:
+    before = on_command_line.set(True)
     try:
         yield
     except KeyboardInterrupt:
@@ -283,6 +284,8 @@ def _one_message() -> Iterator[None]:
             raise _Refusal(str(error)) from None
         place = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
         raise _Refusal(f"{type(error).__name__}{place}: {error}") from None
+    finally:
+        on_command_line.reset(before)
 
 
 def _is_users(filename: str) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_oem._names import option
 from torch_oem.data.series import Rows
 from torch_oem.model import StateSpaceModel
 
@@ -86,7 +87,7 @@ class AngleFinder:
             self.is_in_doubt |= bool((crosses & ~varies & (first >= max(len(y) - PATIENCE, self._handed_on))).any())
             self.warnings += [
                 f"The column {names[column]} was found to be an angle only after it had wrapped before, which an "
-                f"online pass took for noise. State it at the start: --angles '{names[column]}={high - low:.7g}'."
+                f"online pass took for noise. State it at the start: {option('angles', {names[column]: high - low})}."
                 for column in columns[crosses & varies & (first < self._handed_on)]
             ]
         kept = min(len(y), RECALLED_ROWS, max(2 * PATIENCE, int(RECALLED_NUMBERS // y[0].size)))

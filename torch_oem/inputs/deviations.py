@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_oem._names import option
 from torch_oem._signatures import SD
 from torch_oem.data.series import Rows, for_runs
 from torch_oem.model import StateSpaceModel
@@ -53,7 +54,9 @@ class Deviations:
         if sd is None and usual is None and not self.model.sd:
             return rows
         if usual is None and self.model._ending:
-            raise ValueError("the model was fitted without sd, so its R is no multiple of reported variances")
+            raise ValueError(
+                f"the model was fitted without {option('sd')}, so its R is no multiple of reported variances"
+            )
         is_value = rows.y.isfinite()
         if sd is None and is_value.any():
             raise ValueError(

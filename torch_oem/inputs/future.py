@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_oem._frames import in_pandas, is_instance
+from torch_oem._names import option
 from torch_oem.data.series import Rows
 from torch_oem.inputs.extras import Extra, Extras
 from torch_oem.inputs.source import Source, all_rows
@@ -63,7 +64,7 @@ def _series(model: StateSpaceModel, inputs: Any, times: "pd.Index", labels: Labe
     if lacking := [name for name in model.input_names if name not in series]:
         raise ValueError(
             f"the forecast needs the future values of {', '.join(lacking)}, for each of its {len(times):,} steps. "
-            "Pass them as future_inputs, or on the command line with --future-inputs FILE"
+            f"Pass them as {option('future_inputs')}"
         )
     return series
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import centred
+from torch_oem._names import option
 from torch_oem.covariances import DiagonalCovariance, FullCovariance
 from torch_oem.data import lanes
 from torch_oem.data.series import Rows, for_runs
@@ -62,7 +63,7 @@ def go_on(model: StateSpaceModel, rows: Rows, labels: Labels, start: str) -> Row
     _log.info("Going on from the model's last state, at %s.", when)
     misses = loop.trace(bridge[-1:]).standardised_innovation.square().nanmean(-1).sqrt()
     if start == "auto" and (miss := float(misses.nanmedian())) > LARGEST_MISS:
-        advice = "If the rows are of another record, pass --start prior."
+        advice = f"If the rows are of another record, pass {option('start', 'prior')}."
         _log.warning("The first row is %.0f standard deviations from its forecast from %s. %s", miss, when, advice)
     start_from(model, analysis)
     assert bridge.dt is not None

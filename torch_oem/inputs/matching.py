@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from torch_oem._names import are_made_up
+from torch_oem._names import are_made_up, listed
 from torch_oem.model import StateSpaceModel
 
 if TYPE_CHECKING:
@@ -15,8 +15,6 @@ if TYPE_CHECKING:
 
 def places_of_columns(model: StateSpaceModel, names: list[str]) -> list[int]:
     """Return where the model's columns are among these. If either has no names, they are taken as they come."""
-    from torch_oem.io.record import listed
-
     place, own = {name: k for k, name in enumerate(names)}, model.columns or []
     if own and not (lacking := [name for name in own if name not in place]):
         return [place[name] for name in own]

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_oem._frames import is_labelled
+from torch_oem._names import option
 from torch_oem.data import lanes
 from torch_oem.data.series import Rows, for_runs
 from torch_oem.data.tree import cast
@@ -60,7 +61,8 @@ def together(model: StateSpaceModel, named: dict[Any, Block], may_join: bool, ke
             raise ValueError(f"record {name} has no rows")
         for what in ("columns", "step", "time_kind"):
             if (own := getattr(labels, what, None)) != (expected := getattr(first, what, None)):
-                raise ValueError(f"record {name} has the {what.replace('_', ' ')} {own}, but the first has {expected}")
+                problem = f"record {name} has the {what.replace('_', ' ')} {own}, but the first has {expected}"
+                raise ValueError(problem + f". State one for all with {option('step')}" * (what == "step"))
     pieces = [_as_run(block.rows) for block in records]
     if len(widths := {piece.y.shape[1] for piece in pieces}) > 1:
         raise ValueError(f"the records differ in their number of columns: {sorted(widths)}")

@@ -15,6 +15,7 @@ from torch_oem._catalog import STARTS
 from torch_oem._checks import as_numbers, joint_batch
 from torch_oem._frames import in_pandas, is_instance, is_labelled
 from torch_oem._long_steps import has_gaps_to_fill, running_clocks
+from torch_oem._names import option
 from torch_oem.data.series import Rows
 from torch_oem.inputs.angles import AngleFinder
 from torch_oem.inputs.block import Block
@@ -196,7 +197,7 @@ class Source:
         else:
             block = Block(item if isinstance(item, Rows) else self._deviations.split(self._array(item), self._columns))
         if self._needs_times and not (block.labels and block.labels.step):
-            raise ValueError("step needs observations with times. Without them, each row is one step of the model")
+            raise ValueError(f"{option('step')} needs observations with times. Without them, each row is one step")
         rows = extras.added(block.rows, place, (block.labels or Labels.of(self.model)).states if extras.truth else [])
         if block.ids is not None and len(rows) < len(block.rows):  # a dt for each row leaves no skipped steps
             block = block._replace(ids=block.ids[np.asarray(block.rows.present)])

@@ -1,6 +1,7 @@
 """Tables of any library as records, with their columns matched by name."""
 
 import json
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -31,9 +32,13 @@ def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, 
     if is_instance(table, "pandas", "DataFrame", "Series"):
         names += table.index.names
     inputs = [name for name in model.input_names if name in names]
-    record = io.from_labelled(
-        table, clock=clock, inputs=inputs, width=model.R.size, prefer=model.columns, step=step, id=id, sd=model.sd
-    )
+    known: Any = {"inputs": inputs, "width": model.R.size, "prefer": model.columns, "sd": model.sd}
+    try:
+        record = io.from_labelled(table, clock=clock, step=step, id=id, **known)
+    except ValueError as error:
+        if re.search(r"\b(time|columns|missing|decimal)[=`]", str(error)):
+            error.add_note("That is a keyword of torch_oem.io.from_labelled, whose result can stand for the table.")
+        raise
     if clock and len(record.columns) == len(earlier := json.loads(clock["columns"])):
         record = in_order(record, earlier)
     # A time is computed with, and torch would do that in single precision if it were an integer.
@@ -75,8 +80,8 @@ def _at_step(record: "Record", clock: dict[str, Any] | None, step: Any) -> "Reco
 
     frame = pd.DataFrame(record.values, record.times, record.columns).assign(**record.inputs)
     frame = frame if record.ids is None else frame.set_index(record.ids, append=True)
-    options: Any = {"columns": record.columns, "inputs": list(record.inputs), "time": record.times.name}
-    options["sd"], options["inputs"] = record.sd, [name for name in record.inputs if name not in record.sd.values()]
+    options: Any = {"columns": record.columns, "time": record.times.name, "sd": record.sd}
+    options["inputs"] = [name for name in record.inputs if name not in record.sd.values()]
     options["id"] = "none" if record.ids is None else record.ids.name
     again = io.from_labelled(frame[record.present], clock=clock, missing=["none"], step=step, **options)
     return replace(again, units=record.units, warnings=record.warnings, grids=record.grids)

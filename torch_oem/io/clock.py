@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torch_oem._limits import MOST_ADDED_VALUES, MOST_STEPS, SPARSEST_GRID
-from torch_oem.io.record import InputError, counted
+from torch_oem._names import counted, option
+from torch_oem.io.table import InputError
 
 STEP_SAMPLE = 1000
 JITTER = 0.05  # a gap within this share of a step of a whole number of them has skipped steps
@@ -130,7 +131,9 @@ class Clock:
         state, ticks = self.state, to_ticks(times)
         starts = np.zeros(len(rows), bool) if record is None else np.diff(record, prepend=-1) != 0
         if state["kind"] not in (None, _KINDS[times.dtype.kind]):
-            raise ValueError(f"The earlier rows were timed by {state['kind']}, unlike these. Give the same --time.")
+            raise ValueError(
+                f"The earlier rows were timed by {state['kind']}, unlike these. Give the same {option('time')}."
+            )
         steps = np.where(starts, np.inf, np.diff(ticks, prepend=self._previous[0]))
         self._check_order(times, steps, np.r_[self._previous[1], rows])
         if self._repeats and len(ticks):
@@ -180,8 +183,11 @@ class Clock:
             problem = f"{place.capitalize()}s {one} and {other} have the same time, {time}, and others lie between them"
             if steps[index] < 0:
                 problem = f"{place.capitalize()} {other} goes back in time from {place} {one}, to {time}"
-            fix = "Sort the rows, name the column that tells records apart with --id, name the time's with --time"
-            raise InputError(f"{problem}. {fix}, or pass --time none.", other)
+            raise InputError(
+                f"{problem}. Sort the rows, or if there are several records name their column with {option('id')}. "
+                f"If the time was misread, name its columns with {option('time')}, or pass {option('time', 'none')}.",
+                other,
+            )
 
     def step_in_words(self) -> str | None:
         """Describe the step that dt counts. The name of a time column gives plain numbers their unit."""
@@ -207,13 +213,15 @@ def stated_length(step: Any, times: np.ndarray, name: str) -> tuple[float, bool]
     unit = re.sub(r"^units? of .*", "", unit)  # as `step_in_words` calls plain numbers
     count, unit = float(number or bool(unit)), _SHORT.get(unit, unit.lower().removesuffix("s"))
     if not 0 < count < np.inf or (unit and unit not in _LENGTHS):
-        raise ValueError(f"--step is {step!r:.60}, but must be a positive number, or a time such as 15min, 1d or 1mo.")
+        raise ValueError(
+            f"{option('step')} must be a positive number, or a time such as 15min or 1mo, not {step!r:.60}."
+        )
     if times.dtype.kind != "f":
         if not unit:
             problem = f"The model's step is {step}, but the times are no plain numbers"
-            raise ValueError(f"{problem}. Give it a unit, as in --step {count:g}s.")
+            raise ValueError(f"{problem}. Give it a unit, as in {option('step', f'{count:g}s')}.")
         return float(f"{count * _LENGTHS[unit]:.15g}"), _LENGTHS[unit] >= MONTH
     if unit and (own := name.lower().removesuffix("s")) not in _LENGTHS:
         problem = f"The model's step is {step}, but {name} holds numbers of no known unit"
-        raise ValueError(f"{problem}. Give --step as a number in that unit.")
+        raise ValueError(f"{problem}. Give {option('step')} as a number in that unit.")
     return count * _LENGTHS[unit] / _LENGTHS[own] if unit else count, False

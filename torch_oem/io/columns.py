@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_oem._names import option
 from torch_oem.io import cells
 from torch_oem.io.cells import COMMA, MAYBE_COMMA, MAYBE_POINT, MISSING, PLAIN, POINT, WITH_DIGITS, WORD
 from torch_oem.io.clock import DAY, MONTH, to_ticks
-from torch_oem.io.record import Table
+from torch_oem.io.table import Table
 from torch_oem.io.times import is_named
 
 _IDENTIFIER = r"(stations?|site|stn|wmo|wban|usaf|row|record) ?(id|no|nr|num|number|code|names)?|(.* )?id|index|idx|nr|"
@@ -35,7 +36,7 @@ class Columns:
         if re.match(r"YY(YY)? MM DD hh\b", " ".join(sample.columns)):
             self.given |= {name: [code] for code, names in _NDBC.items() for name in names.split()}
         for name, _, code in (item.rpartition("=") for given in options["missing"] for item in str(given).split(",")):
-            for column in sample.find(name, "--missing") if name else [""]:
+            for column in sample.find(name, option("missing")) if name else [""]:
                 self.given.setdefault(column, []).append(code.strip())
         self._counts, self._negatives = np.zeros((len(names), len(cells.SPELLINGS)), int), np.zeros(len(names), int)
         self._greatest, self._last = np.zeros((5, len(names))), np.full((len(names), 1), np.nan)

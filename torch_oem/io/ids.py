@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from torch_oem.io.record import Table
+from torch_oem.io.table import Table
 
 
 def record_numbers(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:

@@ -10,7 +10,7 @@ import numpy as np
 from torch_oem._limits import MOST_STEPS
 from torch_oem._names import distinct
 from torch_oem.io.cells import TIME_OF_DAY, is_datum, kind, mostly, read_cell
-from torch_oem.io.record import InputError, Table, check_limit, gathered, sample_rows
+from torch_oem.io.table import InputError, Table, check_limit, gathered, sample_rows
 from torch_oem.io.times import is_named
 
 SAMPLE_ROWS = 400

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_oem._names import listed, option
 from torch_oem.io.cells import MISSING, MONTHS, ORDERS, WITH_DIGITS, WORD, kind, with_thousands
 from torch_oem.io.clock import DAY, Clock, to_ticks
 from torch_oem.io.columns import Columns
 from torch_oem.io.ids import likely_id
-from torch_oem.io.record import Table, join, listed, sample_rows
+from torch_oem.io.table import Table, join, sample_rows
 from torch_oem.io.times import Style, TimeColumns
 
 
@@ -64,18 +65,18 @@ class Reading:
         self.sample, self.options, earlier = sample, options, options["clock"]
         self.inputs = {str(name): sample.find(name, "the model's inputs")[0] for name in options["inputs"]}
         self._required = len(self.inputs)  # the others hold standard deviations, which a missing value needs none of
-        self._with_sd = {name: sample.find(name, "--sd") for name in options["sd"] or {}}
+        self._with_sd = {name: sample.find(name, option("sd")) for name in options["sd"] or {}}
         self.sd: dict[str, str] = {}
         for name, columns in self._with_sd.items():
-            if len(own := sample.find(options["sd"][name], "--sd")) not in (1, len(columns)):
-                raise ValueError(f"--sd gives {len(own)} standard deviations for the {len(columns)} values of {name}.")
+            if len(own := sample.find(options["sd"][name], option("sd"))) not in (1, len(columns)):
+                raise ValueError(f"{name} has {len(columns)} values in a row, but {len(own)} standard deviations.")
             self.sd |= zip(columns, itertools.cycle(own), strict=False)
         self.inputs |= {name: name for name in self.sd.values()}
-        self._asked = [column for name in options["columns"] for column in sample.find(name, "--columns")]
+        self._asked = [column for name in options["columns"] for column in sample.find(name, option("columns"))]
         if not self._asked and options["prefer"] and sample.columns.keys() >= set(options["prefer"]):
             self._asked = list(options["prefer"])
         if len(set(self._asked)) < len(self._asked):
-            raise ValueError("--columns names a column twice. Name each once.")
+            raise ValueError(f"{option('columns')} names a column twice. Name each once.")
         # A resumed source keeps its time as it was read before: numbers stay numbers, and observations stay so.
         taken = {*self._asked, *json.loads(earlier.get("columns", "[]")), *self.sd.values()}
         self.time = TimeColumns(sample, options["time"], taken, dated=earlier.get("kind") != "numbers")
@@ -84,7 +85,7 @@ class Reading:
         dated = (re.fullmatch(r"(18|19|20)\d\d", name) or kind(name) == "time" for name in sample.columns)
         across = monthly or (not self.time.columns and sum(map(bool, dated)) > max(3, len(sample.columns) / 2 - 3))
         if across and not (taken - {*self.sd.values()} or options["time"]):
-            fix = f"pass --time '{self.time.name if monthly else 'none'}' to take the rows as they are"
+            fix = f"pass {option('time', self.time.name if monthly else 'none')} to take the rows as they are"
             raise ValueError(f"Time runs across the columns. Give each time a row of its own, or {fix}.")
         styles = [s for s in self.time.styles() if earlier.get("date_order") in (s.order, None)] or self.time.styles()
         styles = [style._replace(century=earlier.get("century", style.century)) for style in styles] + styles
@@ -138,41 +139,44 @@ class Reading:
         if self._rivals:
             orders = [name for name, order in ORDERS.items() if order in [s.order for s in (self.style, *self._rivals)]]
             row = int(np.argmax(self.times.view(int) != time.read(sample, self._rivals[0]).view(int)))
-            fix = " or ".join(f"--time '{','.join(time.columns)}:{order}'" for order in orders)
+            fix = " or ".join(option("time", f"{','.join(time.columns)}:{order}") for order in orders)
             return f"{sample.fault(row, 'the date')} {sample.columns[time.columns[0]][row]!r} is ambiguous. Pass {fix}."
         for name in (name for name in [*self.columns, *self.inputs.values()] if self.marks[name] == "?"):
             example = next((cell for cell in sample.columns[name] if re.search("[.,]", cell)), "1,250")
-            return f"In column {name}, {example} may be a whole number or a fraction. Pass --decimal . or --decimal , ."
+            fix = f"State the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}"
+            return f"In column {name}, {example} may be a whole number or a fraction. {fix}"
         chosen = set(self.columns)
         for name in (name for name, own in self._with_sd.items() if chosen and chosen.isdisjoint(own)):
-            return f"--sd names {name}, which is none of the value columns: {listed(self.columns)}."
+            return f"{option('sd')} names {name}, which is none of the value columns: {listed(self.columns)}."
         may_be_long = self.course.repeats + self.course.falls and not self.options["id"]
         if may_be_long and (name := likely_id(sample, self.times, list(self.left_out), self.columns)):
             return (
-                f"Several rows have the same time, and differ in {name}. Pass --id '{name}' if they belong to "
-                "separate records, or --id none if they measure the same thing."
+                f"Several rows have the same time, and differ in {name}. Pass {option('id', name)} if they belong "
+                f"to separate records, or {option('id', 'none')} if they measure the same thing."
             )
         reasons = (f"{name} ({why})" for name, why in (dict.fromkeys(time.columns, "time") | self.left_out).items())
-        return "" if self.columns else f"No column holds observations: {listed(reasons)}. Name them with --columns."
+        fix = f"Name them with {option('columns')}."
+        return "" if self.columns else f"No column holds observations: {listed(reasons)}. {fix}"
 
     def change(self, new: "Reading") -> str:
         """Say what a later reading changes in the rows of this one, or return nothing."""
         if changed := set(self.columns) ^ set(new.columns):
-            return f"the role of column {min(changed)}. Pass --columns"
+            return f"the role of column {min(changed)}. Pass {option('columns')}"
         if self.time.parts != new.time.parts or self.courses.get(new.style, Course()).checksum != self.course.checksum:
-            return "the reading of their times. Pass --time"
+            return f"how their times are read. Pass {option('time')}"
         clocks = {one: Clock(self.options["clock"], "") for one in (self, new) if self.sample is not new.sample}
         for one, clock in clocks.items():
             observed = ~np.isnan(one.totals.parse(one.sample, one.columns)[0].T)
             clock.learn_step(one.times[timed := ~np.isnan(one.times)], observed[timed])
         if clocks and not self.options["step"] and abs(np.log(clocks[self].length / clocks[new].length)) > 0.3:
-            return "the usual step. Pass --step"
+            return f"the usual step. Pass {option('step')}"
         for name, ends in zip(self.totals.names, self.totals.ends.swapaxes(0, 1), strict=True):
             if self.marks[name] not in ("", new.marks[name]) and name not in self.left_out:
-                return f"the decimal mark of column {name}. Pass --decimal"
+                return f"the decimal mark of column {name}. Pass {option('decimal')}"
             for code in set(self.codes.get(name, [])) ^ set(new.codes.get(name, [])):
                 if (ends == [[code], [-code]]).any():
-                    return f"whether {code:g} in {name} is a value. Pass --missing {name}={code:g} or --missing none"
+                    fix = f"Pass {option('missing', f'{name}={code:g}')} or {option('missing', 'none')}"
+                    return f"whether {code:g} in {name} is a value. {fix}"
         return ""
 
     def to_remember(self) -> dict[str, Any]:
@@ -188,10 +192,12 @@ class Reading:
         empty = listed(name for name, why in self.left_out.items() if why == "empty")
         said = [f"Columns with no values were left out: {empty}."] if empty else []
         if self.totals.nameless and self.time.parts.keys() & {"number", "year"} and not self.options["time"]:
-            said += [f"There is no header, and {listed(self.time.columns)} looks like time. If not, pass --time none."]
+            fix = f"If it is not, pass {option('time', 'none')}."
+            said += [f"There is no header, and {listed(self.time.columns)} looks like time. {fix}"]
         for code in sorted({code for codes in self.codes.values() for code in codes})[:20]:
             names = listed(name for name, codes in self.codes.items() if code in codes)
-            said += [f"{code:.7g} was read as a code for a missing value in {names}. To keep it, pass --missing none."]
+            fix = f"To keep it, read the table with {option('missing', 'none')}."
+            said += [f"{code:.7g} was read as a code for a missing value in {names}. {fix}"]
         return said
 
     def read(self, table: Table, before: int, warnings: dict[str, str]) -> Table:
@@ -204,12 +210,14 @@ class Reading:
         timed = ~np.isnan(times := time.read(table, self.style, before))
         for index in np.flatnonzero(~timed & (spellings < MISSING).any(0))[:1]:  # with no numbers either, it is a note
             text = " ".join(str(table.columns[name][index]) for name in time.columns)
-            fix = f"Correct it, give its format as in --time '{time.columns[0]}:%d/%m/%Y', or pass --time none."
+            example = option("time", f"{time.columns[0]}:%d/%m/%Y")
+            fix = f"Correct it, give its format as in {example}, or pass {option('time', 'none')}."
             raise table.fault(index, f"{text[:60]!r} in {listed(time.columns)} is not a time that can be read. {fix}")
         for index, i in np.argwhere((((spellings == WITH_DIGITS) | np.isinf(numbers)) & timed).T)[:1]:
             name, cell = names[i], str(table.columns[names[i]][index])[:60]
             problem = f"{cell!r} in column {name} is {'infinite' if np.isinf(numbers[i, index]) else 'not a number'}"
-            raise table.fault(index, f"{problem}. Correct it, or pass --missing '{name}={cell}' to read it as missing.")
+            fix = f"Correct it, or pass {option('missing', f'{name}={cell}')} to read it as missing."
+            raise table.fault(index, f"{problem}. {fix}")
         for index, i in np.argwhere((np.isnan(numbers[len(self.columns) :][: self._required]) & timed).T)[:1]:
             raise table.fault(index, f"the input {names[len(self.columns) + i]} is missing. Fill it in.")
         place = {name: i for i, name in enumerate(names)}

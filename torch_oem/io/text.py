@@ -14,9 +14,10 @@ from typing import Any
 
 from charset_normalizer import from_bytes
 
+from torch_oem._names import option
 from torch_oem.io.cells import is_datum, kind, read_cell
 from torch_oem.io.layout import SAMPLE_ROWS, Layout, Row
-from torch_oem.io.record import InputError, Table, check_limit
+from torch_oem.io.table import InputError, Table, check_limit
 
 BLOCK_BYTES = 1 << 18
 MAX_LINE_LENGTH, MAX_FIELDS, MAX_QUOTED_LINES, MAX_LINES_ABOVE = 2_000_000, 50_000, 100, 10_000
@@ -92,11 +93,11 @@ def _lines(blocks: Iterator[bytes], encoding: str | None) -> Iterator[tuple[int,
     # The library's best() is the most like prose, and takes δ18O in UTF-8 for Windows-1252. A block may end mid-letter.
     matches = from_bytes(first.rstrip(bytes(range(128, 256))), cp_isolation=_ENCODINGS, threshold=1)
     if not (encoding := encoding or min((match.encoding for match in matches), key=_ENCODINGS.index, default=None)):
-        raise InputError("This is not a table in a known format, or its text needs --encoding, such as cp1251.")
+        raise InputError(f"This is no table in a known format, or its text needs {option('encoding')}, such as cp1251.")
     try:
         b"text".decode(encoding, "replace")
     except LookupError:
-        raise InputError(f"--encoding {encoding!r} is not known. Give one such as utf-8 or cp1251.") from None
+        raise InputError(f"{option('encoding', encoding)} is not known. Give one such as utf-8 or cp1251.") from None
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), translate=True)
     for block in chain([first], blocks, [b""]):
         lines = io.StringIO(rest + decoder.decode(block, not block).replace("\ufeff", "")).readlines()
@@ -151,7 +152,8 @@ def _sniff(lines: list[str], decimal: str | None, final: bool) -> Layout | None:
         if decimal or not (len(steps) > 1 and min(steps) > 0 and 3 * len(set(steps)) <= len(steps) + 1):
             if final and not decimal:
                 problem = f"There is no header, and {probes[-1].strip()!r} may be one number or two"
-                raise InputError(f"{problem}. Pass --decimal , for one column, or --decimal . for two.")
+                fix = f"Pass {option('decimal', ',')} for one column, or {option('decimal', '.')} for two."
+                raise InputError(f"{problem}. {fix}")
             return found[0] if decimal else None
     # A live source must have shown a data row, rather than a line such as "Latitude,54.2".
     last, named = _split(probes[-1], best.separator), best.names and not any(map(is_datum, best.names))

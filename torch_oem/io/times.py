@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_oem._names import option
 from torch_oem.io import cells
-from torch_oem.io.record import Table, check_limit
+from torch_oem.io.table import Table, check_limit
 
 # Each part of a time: its names, its greatest value, and the parts that may follow it.
 _PARTS = {
@@ -48,31 +49,31 @@ def is_named(name: str, pattern: str = f"{_TIME}|{_CALENDAR}") -> bool:
 class TimeColumns:
     """Finds a table's time from its first rows, and then reads it in any block."""
 
-    def __init__(self, table: Table, option: str | None, taken: set[str], dated: bool) -> None:
+    def __init__(self, table: Table, stated: str | None, taken: set[str], dated: bool) -> None:
         """Columns in `taken` are observations. Without `dated`, a number such as 202401 is no date."""
         self.parts: dict[str, str] = {}  # the column that plays each role
         self._table, self._taken, self._content = table, taken, cache(lambda name: cells.mostly(table.columns[name]))
-        styled = re.findall(rf"^([^%]*):(?:([^:%]*%.*)|({'|'.join(cells.ORDERS)}))$", option or "")
+        styled = re.findall(rf"^([^%]*):(?:([^:%]*%.*)|({'|'.join(cells.ORDERS)}))$", stated or "")
         self._format, self._order = map(str, styled[0][1:] if styled else ["", ""])
         if re.search(r"(%[a-zA-Z]).*\1", self._format):  # pandas names any other fault of a format itself
-            raise ValueError(f"--time has a date format that names a part twice: {self._format}.")
-        if (option := styled[0][0] if styled else option) is None:
+            raise ValueError(f"{option('time')} has a date format that names a part twice: {self._format}.")
+        if (stated := styled[0][0] if styled else stated) is None:
             names = [name for name in table.columns if name not in taken]
             self._detect(names if len(names) < 200 else names[:100] + names[-100:])
-        elif option.lower() != "none":
-            self._obey([option] if option in table.columns else option.split(","))
+        elif stated.lower() != "none":
+            self._obey([stated] if stated in table.columns else stated.split(","))
         self.columns = list(self.parts.values())
         self.name = self.columns[0] if len(self.columns) == 1 and self.columns[0] not in table.unnamed else "time"
         self._form = self._date_form(self.parts["number"]) if dated and "number" in self.parts else []
 
     def _obey(self, names: list[str]) -> None:
-        names = [self._table.find(name, "--time")[0] for name in names]
+        names = [self._table.find(name, option("time"))[0] for name in names]
         self._detect(names if len(names) > 1 and not self._format else [])
         if len(self.parts) != len(names):  # their names do not give their roles, so their order does
             first, *others = ("date" if self._format else self._content(name) for name in names)
             later = _FALLING[3:] if set(others) == {"number"} else [f"text {n}" for n in range(len(others))]
             roles = _FALLING if first == "number" and others else [re.sub("word|missing", "date", first), *later]
-            check_limit(len(names), "columns in --time", len(roles), "Name only the parts of one time.")
+            check_limit(len(names), f"columns in {option('time')}", len(roles), "Name only the parts of one time.")
             self.parts = dict(zip(roles, names, strict=False))
 
     def _detect(self, names: list[str]) -> None:
