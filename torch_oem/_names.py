@@ -15,7 +15,7 @@ def option(name: str, value: object = None) -> str:
     if value is None or isinstance(value, bool):
         return flag
     text = ",".join(f"{key}={own}" for key, own in value.items()) if isinstance(value, dict) else str(value)
-    return f"{flag} {text}" if re.fullmatch(r"[\w.,]+", text) else "{} '{}'".format(flag, text.replace("'", "'\\''"))
+    return f"{flag} {text}" if re.fullmatch(r"[\w.,=-]+", text) else "{} '{}'".format(flag, text.replace("'", "'\\''"))
 
 
 def distinct(names: Iterable[str]) -> list[str]:

@@ -93,7 +93,7 @@ def _lines(blocks: Iterator[bytes], encoding: str | None) -> Iterator[tuple[int,
     # The library's best() is the most like prose, and takes δ18O in UTF-8 for Windows-1252. A block may end mid-letter.
     matches = from_bytes(first.rstrip(bytes(range(128, 256))), cp_isolation=_ENCODINGS, threshold=1)
     if not (encoding := encoding or min((match.encoding for match in matches), key=_ENCODINGS.index, default=None)):
-        raise InputError(f"This is no table in a known format, or its text needs {option('encoding')}, such as cp1251.")
+        raise InputError(f"This is not a table in a known format, or its text needs {option('encoding')}.")
     try:
         b"text".decode(encoding, "replace")
     except LookupError:
