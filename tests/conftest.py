@@ -36,3 +36,9 @@ def torch_only(monkeypatch):
 @pytest.fixture(params=["kernels", "torch"])
 def either_path(request, monkeypatch):
     monkeypatch.setenv("TORCH_OEM_KERNELS", "1" if request.param == "kernels" else "0")
+
+
+@pytest.fixture
+def early_joint_step(monkeypatch):
+    """Begin the joint Fisher step at cycle 40, so that a short record takes both kinds of step."""
+    monkeypatch.setattr("torch_oem.optim.information.FIRST_SAMPLE", 40)

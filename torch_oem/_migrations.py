@@ -9,6 +9,7 @@ NEW_FIELDS = {
     "Trace": {"steps": None},
     "Summary": {"unscored": None, "last_given": None, "last_variance": None},
     "History": {"unscored": None},
+    "Information": {"explained": None, "sharing": 0},
 }  # of format 2
 
 
@@ -43,6 +44,7 @@ def checkpoint_from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
         description["model"] = "Linear"
     estimation["first_cycle"] = estimation["first_row"]
     estimation["loop"] = _loop(estimation["loop"], description["option estimate"], description["option bias"])
+    estimation["loop"]["information"] = estimation.pop("information")
     if "progress" in estimation["loop"]:
         estimation |= _training(estimation["loop"])
     return contents | {"format": 2}

@@ -35,6 +35,31 @@ DAMPING, LEAST_DAMPING = 30, 1e-12
 LARGEST_FALL, LARGEST_RISE = -0.2, 0.5
 
 
+def information_weight(updates: Any) -> Any:
+    """Return the newest cycle's share of the mean information that the step on the variances divides by."""
+    return 3 / (updates + 2)
+
+
+# A row this many times more surprising than expected counts no further for the correlations. Otherwise the first few
+# rows after a guess that is far too small would set them all.
+MOST_SURPRISE = 2.0
+
+# The joint step's damping is this multiple of its size and of the share of a noise that the data explain, within these
+# bounds. With too little, the estimates are noisy and collapse. With too much, slow variables keep their first guess.
+JOINT_DAMPING, DAMPED_SHARES = 10.0, (0.015, 0.3)
+LIFT = 5.0  # fitted to the bias of systems without memory, where a second-order expansion gives about the same
+# Its size is at most the first, and it changes the whitened Q and R by no more than the second, in the Frobenius norm.
+# Together they stay below 1, which keeps the matrices positive.
+LARGEST_RATE, LONGEST_STEP = 0.25, 0.5
+# So many roundings of each variance are added to a matrix before it is whitened, since it may be singular.
+NUGGET_ROUNDINGS = 1024.0
+
+
+def matching_rate(gamma: Any) -> Any:
+    """Return the size of the scoring step that goes with γ in the default schedule. Other schedules act through it."""
+    return 3 * gamma ** (1 / DECAY)
+
+
 def averaging_weight(updates: Any) -> Any:
     """Return the newest estimate's share of the running average.
 

@@ -71,6 +71,7 @@ class Statistic(Bundle):
     cycle: Cycle | None  # None where nothing needs it, as in the passes of `fit`
     Q: Any  # a `Score`, `Samples`, or the local filter's `EnsembleScore`
     R: Any
+    recent: Any = None  # after a milestone, the lagged E-step's window there, for the optimizer's information
 
     def _bearing_on(self, name: str, covariance: Covariance) -> Any:
         """Return the evidence on "Q" or "R" as it bears on the covariance's constant part."""

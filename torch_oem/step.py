@@ -19,10 +19,10 @@ from torch_oem.data.tree import cast, map_tensors
 from torch_oem.e_steps import EStep
 from torch_oem.e_steps.lag import Position
 from torch_oem.e_steps.pure import PureEStep, Window
-from torch_oem.e_steps.window import Lagged
 from torch_oem.evidence import Statistic
 from torch_oem.filters import Filter
 from torch_oem.model import StateSpaceModel
+from torch_oem.optim.information import Information
 from torch_oem.optim.m_step import Estimates, MStep, averaged
 
 T = TypeVar("T")
@@ -63,7 +63,6 @@ class Phase(NamedTuple):
     release: int  # the number of statistics that come out
     substeps: int  # of the cycle's length, or 0 for a usual step
     restarts: bool = False
-    mutes_first: bool = False  # of the statistics
 
 
 class Schedule(NamedTuple):
@@ -93,7 +92,6 @@ class OnlineStep:
     keeps_steps: bool = False  # each cycle's linearization, in the trace
     keeps_covariances: bool = False  # of the analyses, with those steps
     joins_records: bool = False  # whether its rows have a `record`
-    guesses_prior: bool = False  # whether the prior is centred on the first row
     exchange: Callable[[list[Statistic]], list[Statistic]] = list  # with other processes
 
     @property
@@ -143,23 +141,20 @@ class OnlineStep:
     def recurs(self, phase: Phase) -> bool:
         """Tell whether a phase goes on coming, rather than only while the window fills or changes its length."""
         later = self.schedule(Position(lag=phase.lag, pending=phase.lag), phase.lag + 1)
-        return phase.release in self._released(later) and not phase.mutes_first
+        return phase.release in self._released(later)
 
-    def mutes_first(self, position: Position, runs: torch.Size) -> bool:
-        """Tell whether the next statistic is that of a first cycle which must say nothing of Q.
-
-        A prior that is centred on the first row makes that row's miss too small. The scoring step magnifies this, since
-        the cycle holds little information. One record's own error hides the bias, but the mean of many does not.
-        """
-        is_first = position.done == position.pending and isinstance(self.pure_e_step, Lagged)
-        is_shared = runs.numel() > self.model.Q.batch_shape.numel() or self.exchange is not list
-        return self.guesses_prior and is_first and is_shared
+    def informed(self, carry: Carry, position: Position, information: Information) -> Carry:
+        """Return the carry with the M-step's gain renewed from the information."""
+        if not (self.m_step and carry.estimates):
+            return carry
+        like = next(iter(carry.estimates.noise.values()))
+        gamma = like.get("matrix", like["raw"]).new_full((), self.schedule(position, 1).gamma[0])
+        return carry._replace(estimates=self.m_step.informed(carry.estimates, information, gamma))
 
     def prepared(self, rows: Rows, schedule: Schedule, state: State) -> Iterator[tuple[Row, Phase]]:
         """Yield each cycle's row, with its draws, and its phase. `state` is any with the shapes of the run's."""
         index, seed, lag = schedule.position.done, schedule.position.seed, schedule.position.lag
         releases = self._released(schedule)
-        muted = np.flatnonzero(releases)[: int(self.mutes_first(schedule.position, state.mean.shape[:-1]))]
         gammas, resolution = torch.from_numpy(schedule.gamma).to(state.mean), self.model._resolution
         longest = [1.0] * len(rows) if rows.dt is None else rows.dt.reshape(len(rows), -1).amax(1).tolist()
         restarts = [] if rows.record is None else (rows.record < 0).any(1).tolist()
@@ -170,7 +165,7 @@ class OnlineStep:
             restart = None
             if priors and rows.record is not None and restarts[k]:
                 restart = Restart(rows.record[k] < 0, priors(~rows.record[k]))
-            phase = phase._replace(restarts=bool(restart), mutes_first=k in muted)
+            phase = phase._replace(restarts=bool(restart))
             yield Row(y, dt, inputs, gamma, draws, restart, index + k, seed), phase
 
     def priors(self, seed: int) -> Callable[[Tensor], dict[str, Any]]:
@@ -188,8 +183,7 @@ class OnlineStep:
         statistics = self._bound(carry.estimates, self.pure_e_step.flush, carry.window, position)
         if self.m_step and carry.estimates:
             gamma = carry.filter["mean"].new_full((), self.schedule(position, 1).gamma[0])
-            heard = _muted(statistics, self.mutes_first(position, carry.filter["mean"].shape[:-1]))
-            estimates = self._bound(carry.estimates, self.m_step.update, carry.estimates, heard, gamma)
+            estimates = self._bound(carry.estimates, self.m_step.update, carry.estimates, statistics, gamma)
             carry = carry._replace(estimates=estimates)
         return carry, statistics
 
@@ -222,7 +216,7 @@ class OnlineStep:
             cycle = own
         noise, step_size = {"Q": self.model.Q, "R": self.model.R}, row.gamma
         if self.m_step and estimates:
-            estimates = self.m_step.update(estimates, self.exchange(_muted(statistics, phase.mutes_first)), row.gamma)
+            estimates = self.m_step.update(estimates, self.exchange(statistics), row.gamma)
             noise |= {name: self.m_step.covariance(estimates, name) for name in estimates.noise}
             step_size = self.m_step.step_size(estimates, row.gamma).mean() if self.m_step.track else step_size
         Q, R = noise["Q"].given(state.mean, **row.inputs), noise["R"].given(cycle.forecast.mean, **row.inputs)
@@ -276,14 +270,6 @@ class _Caller(nn.Module):
 
     def forward(self, function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
-
-
-def _muted(statistics: list[Statistic], mutes_first: bool) -> list[Statistic]:
-    """Return the statistics, if so asked with no evidence on Q in the first."""
-    if not (mutes_first and statistics):
-        return statistics
-    first, *rest = statistics
-    return [replace(first, Q=replace(first.Q, r=0 * first.Q.r, N=0 * first.Q.N)), *rest]
 
 
 def _restarted(cycle: Cycle, restart: Restart) -> Cycle:

@@ -80,12 +80,13 @@ def outcome(loop, rows):
 
 @each_device
 @pytest.mark.parametrize("case", CASES)
-def test_frozen_step_follows_the_eager_one_on_one_carry(case, device, monkeypatch):
+def test_frozen_step_follows_the_eager_one_on_one_carry(case, device, monkeypatch, early_joint_step):
     carries, start = [], graph.Graphs.__init__
     monkeypatch.setattr(graph.Graphs, "__init__", lambda *arguments: carries.append(start(*arguments)))
     loop, rows = setting(case, "graph", device)
     assert_close(outcome(loop, rows), outcome(*setting(case, "eager", device)), atol=1e-10, rtol=1e-10, equal_nan=True)
-    assert (loop.engine.name, len(carries)) == ("graph", 1 + (loop.opening is not None))  # a diffuse start has its own
+    # A diffuse start has its own, and the joint step adds its gain.
+    assert (loop.engine.name, len(carries)) == ("graph", 1 + (loop.opening is not None) + (case != "one-step"))
 
 
 class Launches(TorchDispatchMode):
@@ -128,6 +129,14 @@ def test_step_reads_no_value_mixes_no_devices_and_makes_no_tensor_from_numbers(c
     assert "lift_fresh" not in launches_on_a_fake_device(*setting(case, "eager"))
 
 
+def test_joint_step_reads_no_value_and_takes_few_launches(early_joint_step):
+    step = FitOptions("QR", lag=3).step(model_of(torch.tanh), dict.fromkeys("QR", torch.zeros(4).double()))
+    loop, rows = Loop(step, 0, torch.Size()), Rows(y=normal(40, 4))
+    loop.trace(rows)
+    names = launches_on_a_fake_device(loop, rows)
+    assert "gain" in loop.carry.estimates.noise["Q"] and "lift_fresh" not in names and len(names) <= 390
+
+
 @pytest.mark.parametrize(("size", "members"), [(8, 50), (40, 100)])
 @pytest.mark.parametrize("runs", [(), (3,)], ids=["one Q", "a Q each"])
 def test_default_cycle_takes_few_launches(size, members, runs):
@@ -135,7 +144,7 @@ def test_default_cycle_takes_few_launches(size, members, runs):
     options = FitOptions("QR", members=members)
     step = options.step(oem.StateSpaceModel(torch.tanh, Q, R), dict.fromkeys("QR", torch.zeros(size).double()))
     names = launches_on_a_fake_device(Loop(step, 0, torch.Size([3])), Rows(y=normal(4, 3, size)))
-    assert "linalg_cholesky_ex" in names and len(names) <= 300
+    assert "linalg_cholesky_ex" in names and len(names) <= 340
 
 
 def slow_walk():

@@ -13,6 +13,8 @@ from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting.options import FitOptions
 from torch_oem.passes.loop import Loop
 
+pytestmark = pytest.mark.usefixtures("early_joint_step")
+
 
 def lorenz96(Q, observation=None, columns=8, runs=()):
     R = oem.DiagonalCovariance(columns, batch_shape=runs)

@@ -6,7 +6,7 @@ import torch
 from support import DATA, needs_data
 
 import torch_oem as oem
-from torch_oem.passes import information
+from torch_oem.optim import information
 
 A = torch.tensor([[0.9, 0.3, 0.0], [-0.2, 0.8, 0.1], [0.1, 0.0, -0.9]], dtype=torch.float64)
 H = torch.tensor([[1.0, 0.0, 0.5], [0.0, 1.0, 0.0], [0.3, 0.0, 1.0]], dtype=torch.float64)

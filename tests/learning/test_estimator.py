@@ -120,7 +120,7 @@ def test_a_network_in_a_closure_is_trained():
 def test_neither_the_graph_nor_the_state_grows():
     estimator, _, _ = emulator(lag=3)
     sizes = []
-    for rows in (20, 200):
+    for rows in (100, 200):  # the joint step adds its gain at cycle 100
         saved = []
         with torch.autograd.graph.saved_tensors_hooks(lambda x, saved=saved: saved.append(len(x)) or x, lambda x: x):
             loss = estimator(trajectories(1, rows))

@@ -9,12 +9,19 @@ import released
 import torch
 from torch.testing import assert_close
 
-from torch_oem import StateSpaceModel
-from torch_oem.step import OnlineStep
-
 pytestmark = [pytest.mark.usefixtures("blank_report"), pytest.mark.filterwarnings("ignore::torch_oem.FilterWarning")]
 FORMATS = sorted((Path(__file__).parents[1] / "fixtures").glob("runs_of_format_*"))
 each_format = pytest.mark.parametrize("stored", FORMATS, ids=lambda folder: folder.name[-1])
+# These go on by today's Fisher steps, which end within about a standard error of the release's.
+MOVED_BY_SCORING = [
+    "square_root",
+    "square_root_in_torch",
+    "replayed",
+    "tracking",
+    "conditional",
+    "one_covariance",
+    "records",
+]
 
 
 @pytest.fixture(autouse=True)
@@ -28,10 +35,7 @@ def local_filter_as_released(monkeypatch):
 
 @each_format
 @pytest.mark.parametrize("case", released.FITS)
-def test_fit_resumes(stored, case, tmp_path, monkeypatch):
-    # The stored answers count the first cycle of pooled records, which moves Q by 1e-4 in the later passes.
-    monkeypatch.setattr(OnlineStep, "mutes_first", lambda *_: False)
-    monkeypatch.setattr(StateSpaceModel, "_starts_diffuse", False)  # they also have a guessed prior
+def test_fit_resumes(stored, case, tmp_path):
     answers = torch.load(stored / "answers.pt")
     shutil.copytree(stored / case, tmp_path, dirs_exist_ok=True)
     result = released.fit(case, answers["observations"], None, out=tmp_path, resume=True)
@@ -41,6 +45,8 @@ def test_fit_resumes(stored, case, tmp_path, monkeypatch):
         assert_close(found["Q"].trace(), expected["Q"].trace(), rtol=0.3, atol=0)
         assert_close(found["log_likelihood"], expected["log_likelihood"], rtol=0.02, atol=0)
         assert_close(found["state"], expected["state"], rtol=0, atol=0.3)
+    elif case in MOVED_BY_SCORING:
+        assert_close(found, expected, rtol=0.01, atol=0.1)
     else:
         assert_close(found, expected, rtol=1e-4, atol=1e-6)
     states = pd.read_csv(tmp_path / "states.csv")
@@ -65,7 +71,10 @@ def test_training_goes_on_from_the_stored_values(stored, case, tmp_path):
 
 @each_format
 @pytest.mark.parametrize("case", released.LOOPS)
-def test_state_dicts_load(stored, case):
+def test_state_dicts_load(stored, case, monkeypatch):
+    # The release divided each cycle's score by that cycle's own information, and let any row move the correlations.
+    monkeypatch.setattr("torch_oem._tuning.information_weight", torch.ones_like)
+    monkeypatch.setattr("torch_oem._tuning.MOST_SURPRISE", 1e100)
     answers, loop = torch.load(stored / "answers.pt"), released.LOOPS[case](case)
     loop.load_state_dict(torch.load(stored / f"{case}.pt"))
     loop.take(answers["observations"][loop.data][slice(*released.LOOP_ROWS)])

@@ -116,9 +116,9 @@ class Folder:
         self._closing.__exit__(*error or (None, None, None))
 
     def _log_errors(self, event: Event) -> None:
-        online = self.estimation.online
-        is_own = self.events.model is self.estimation.model
-        if is_own and event.stage == "online" and online.information and online.information.cycles == event.cycles:
+        online, sampled = self.estimation.online, self.estimation.loop.information
+        is_own = self.events.model is self.estimation.model and online.covariances
+        if is_own and event.stage == "online" and sampled and sampled.cycles == event.cycles:
             self.events.log_scalars(event.cycles, _error_scalars(online.errors()))
 
 

@@ -48,6 +48,7 @@ class Covariance(nn.Module):
     prior_matrix: Tensor | None
     is_constant = True
     fits_by_search = False  # whether `_encode` iterates until it has converged
+    _nugget = 0.0  # the share of each variance beneath which the M-step ignores the eigenvalues
     _placeholder: Tensor | None = None  # `raw` as it began, if no value was given
 
     def __init__(

@@ -23,7 +23,7 @@ class WithLengths(Covariance):
     """
 
     fits_by_search = True
-    _fields = 1
+    _fields, _nugget = 1, NUGGET
 
     @property
     def _longest(self) -> Tensor | float:

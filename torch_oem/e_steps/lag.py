@@ -16,6 +16,7 @@ SHORTEST_LAG, LONGEST_LAG = 3, 100
 SAMPLE = 12
 LONGEST_STRETCH = 40 * 2**8  # between milestones
 FORGOTTEN = 1e-4  # the share of N that a lag may leave out
+FIRST_SAMPLE = 100  # the milestone from which the information on Q and R is sampled
 MOST_RUNS = 256  # looking at more would take longer than filtering them
 
 
@@ -52,7 +53,8 @@ def revised_lag(memory: float, seen: int) -> int:
 def next_milestone(seen: int) -> int:
     """Return the next count of cycles at which the lag is revised. The counts are fixed, so chunks change nothing."""
     if seen < LONGEST_STRETCH:
-        return 40 * 2 ** (seen // 40).bit_length()
+        doubled = 40 * 2 ** (seen // 40).bit_length()
+        return min(doubled, FIRST_SAMPLE) if seen < FIRST_SAMPLE else doubled
     return (seen // LONGEST_STRETCH + 1) * LONGEST_STRETCH
 
 

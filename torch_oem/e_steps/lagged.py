@@ -1,6 +1,7 @@
 """The default E-step."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from torch_oem._autocast import without_autocast
@@ -11,7 +12,7 @@ from torch_oem._status import FilterWarning
 from torch_oem.data.state import Cycle, Linearization
 from torch_oem.data.tree import map_tensors, pack, unpack
 from torch_oem.e_steps.base import EStep
-from torch_oem.e_steps.lag import Position, memory
+from torch_oem.e_steps.lag import Position, memory, next_milestone
 from torch_oem.e_steps.pure import ByCalls, PureEStep, Recent
 from torch_oem.e_steps.window import Lagged
 from torch_oem.evidence import Statistic
@@ -31,6 +32,7 @@ class LaggedSmoother(EStep):
         lag = None if lag is None else as_count(lag, "lag", least=0)
         self._lagged = Lagged(filter, lag, keeps_cycles=True)
         self._position = Position(lag=self._lagged.first_lag)
+        self._at_milestone: Recent | None = None  # until a statistic takes it to the optimizer
         super().__init__(filter)
         if not filter.linearizes:
             raise ValueError(
@@ -62,21 +64,30 @@ class LaggedSmoother(EStep):
         counts = lagged.releases(before, 1)
         self._window, statistics = lagged.step(self._window, cycle.detach(), before.lag, int(counts[0]))
         self._position = lagged.after(self._window, before, counts, self._memory)
+        if statistics:
+            statistics, self._at_milestone = self._with_milestone(statistics), None
+        if self._position.seen == next_milestone(before.seen):
+            self._at_milestone = self._recent()
         return statistics
 
     @without_autocast
     def flush(self) -> list[Statistic]:
-        return self._lagged.flush(self._window, self._position)
+        return self._with_milestone(self._lagged.flush(self._window, self._position))
 
     def state_dict(self) -> dict[str, Any]:
         window = self._lagged.trimmed(self._window, self._position)
-        return super().state_dict() | pack(window) | {"position": self._position._asdict()}
+        waiting = {"at_milestone": self._at_milestone._asdict()} if self._at_milestone else {}
+        return super().state_dict() | pack(window | waiting) | {"position": self._position._asdict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         state, device = e_step_state(state), self.filter.model.prior_mean.device
         self._window = map_tensors(lambda tensor: tensor.to(device), unpack(state))
         self._position = Position(**self._window.pop("position"))
+        self._at_milestone = Recent(**self._window.pop("at_milestone")) if "at_milestone" in state else None
+
+    def _with_milestone(self, statistics: list[Statistic]) -> list[Statistic]:
+        return [replace(first, recent=self._at_milestone) for first in statistics[:1]] + statistics[1:]
 
     def _pure(self, keeps_cycles: bool) -> PureEStep:
         if type(self) is LaggedSmoother:

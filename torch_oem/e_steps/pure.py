@@ -13,11 +13,12 @@ Window = dict[str, Any]
 
 
 class Recent(NamedTuple):
-    """The latest cycles' linear models, from which the standard errors are sampled."""
+    """The latest cycles' linear models, from which the information on Q and R is sampled."""
 
     steps: Linearization
     lag: int
     seen: int  # the cycles so far
+    runs_are_apart: bool  # as under a fixed lag: then no run's numbers may depend on the others
 
 
 class PureEStep:

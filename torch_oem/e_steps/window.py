@@ -85,7 +85,9 @@ class Lagged(PureEStep):
         return self._oldest(window, position.pending, position.pending)
 
     def recent(self, window: Window, position: Position) -> Recent | None:
-        return Recent(latest(window, held(position)), position.lag, position.seen) if position.done else None
+        if not position.done:
+            return None
+        return Recent(latest(window, held(position)), position.lag, position.seen, self.lag is not None)
 
     def _oldest(self, window: Window, pending: int, count: int) -> list[Statistic]:
         """Return the statistics of the oldest `count` of the pending cycles."""

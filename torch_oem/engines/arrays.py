@@ -20,6 +20,7 @@ from torch_oem.engines.base import numbers
 from torch_oem.engines.called import CalledDynamics
 from torch_oem.filters.square_root import lay_out
 from torch_oem.optim.m_step import Estimates
+from torch_oem.optim.moving import Moving
 from torch_oem.step import Carry, OnlineStep, Schedule
 
 if TYPE_CHECKING:
@@ -44,6 +45,11 @@ def alike_for(step: OnlineStep, carry: Carry, rows: Rows) -> int | None:
         return len(rows)
     gaps = rows.y.isnan().unsqueeze(1).flatten(1, -2)
     return int((gaps == gaps[:, :1]).flatten(1).all(1).cumprod(0).sum())
+
+
+def _running_mean(moving: Moving) -> str:
+    """Return the key of the mean that the present step keeps."""
+    return "explained" if "gain" in moving else "information"
 
 
 class KernelCall:
@@ -155,6 +161,7 @@ class KernelCall:
         bias = step.model.bias if estimates is None or estimates.bias is None else estimates.bias
         surprises = state["memory"].get("surprises")
         shares = [1.0] if self.groups else [*[1 / layout.units] * layout.units, 0.0]
+        noise = estimates.noise if estimates else {}
         updates = Updates(
             self.schedule.releases * bool(estimates),
             self.schedule.gamma,
@@ -162,7 +169,7 @@ class KernelCall:
             float(1 if self.groups else runs.numel()),
             bool(step.m_step and step.m_step.track),
             estimates is not None and estimates.bias is not None,
-            step.mutes_first(self.schedule.position, runs),
+            max((moving["gain"].shape[-2] for moving in noise.values() if "gain" in moving), default=0),
         )
         return Chunk(
             layout.series(
@@ -225,14 +232,19 @@ class KernelCall:
         matrix = moving["matrix"] if moving else covariance.matrix
         own, n, cycles = self._by_group(matrix), covariance.size, len(self.rows)
         tracker, one = np.zeros((*own.shape[:2], 1, 1 + len(_tuning.ALARMS))), np.zeros((1, own.shape[1], 1, n))
+        gain = self._by_group(moving["gain"]) if "gain" in moving else np.empty((*own.shape[:2], 0, 0))
+        gains = gain, gain.swapaxes(2, 3).copy()
         if not moving:
-            return Noise((own, own, tracker, one), NO_PATTERN, False, one.copy(), np.empty((0, 1, 1, 1)))
+            return Noise((own, own, tracker, one, one, *gains), NO_PATTERN, False, one.copy(), np.empty((0, 1, 1, 1)))
         if "clock" in moving:
             tracker = self._by_group(torch.cat([moving["clock"], moving["alarms"]], -1).unsqueeze(-2))
         average, floor = moving["correlation" if "clock" in moving else "average"], moving["floor"].unsqueeze(-2)
+        zero = torch.zeros_like(moving["information"])
+        rows = [moving.get(key, zero) for key in (_running_mean(moving), "damping", "lift")]
+        mean = torch.stack([*rows, *(moving["heard"].unbind(-2) if "heard" in moving else (zero, zero))], -2)
         labels, shape, weight = covariance.pattern()
         return Noise(
-            (own, self._by_group(average), tracker, self._by_group(floor)),
+            (own, self._by_group(average), tracker, self._by_group(floor), self._by_group(mean), *gains),
             (kernels.array(labels), kernels.array(shape.double()), kernels.array(weight.double())),
             True,
             np.empty((cycles, own.shape[1], 1, n)),
@@ -278,10 +290,11 @@ class KernelCall:
 
         noise = {}
         for name, moving in before.noise.items():
-            matrix, average, tracker = map(tensor, chunk.noises["QR".index(name)].stored[:3])
+            matrix, average, tracker, _, mean = map(tensor, chunk.noises["QR".index(name)].stored[:5])
             raw = getattr(self.model, name)._encode(matrix.to(self.model.prior_mean))
             tracked = {"correlation": average, "clock": tracker[..., 0, :1], "alarms": tracker[..., 0, 1:]}
+            moved = {"raw": raw, "matrix": matrix, _running_mean(moving): mean[..., 0, :]}
             noise[name] = (
-                moving | {"raw": raw, "matrix": matrix} | (tracked if "clock" in moving else {"average": average})
+                moving | moved | (tracked if "clock" in moving else {"average": average, "heard": mean[..., 3:, :]})
             )
         return Estimates(noise, before.updates + count, None if before.bias is None else tensor(chunk.bias)[..., 0, :])

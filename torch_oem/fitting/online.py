@@ -210,7 +210,7 @@ class Estimation:
         # A slice would be stored with the whole tensor that it is cut from.
         self.held = [Rows.join(self.held).map(Tensor.clone)] if self.held else []
         own = {name: getattr(self, name) for name in self._stored}
-        gathered = {"summary": self.online.summary, "information": self.online.information}
+        gathered = {"summary": self.online.summary}
         return {"loop": self.loop.state_dict(), "procedure": self.procedure.state_dict(), **pack(own | gathered)}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -219,7 +219,7 @@ class Estimation:
             raise ValueError("cannot resume: only one of the checkpoint and this run trains by gradients or batches")
         self.procedure.load_state_dict(saved.get("procedure"))
         self.loop.load_state_dict(saved["loop"])
-        self.online.summary, self.online.information = unpack([saved["summary"], saved["information"]])
+        self.online.summary = unpack(saved["summary"])
         for name in self._stored:
             setattr(self, name, unpack(saved[name]))
         # An opening that is still short starts again.

@@ -115,8 +115,7 @@ class FitOptions:
         if not self.names:
             return OnlineStep(filter)
         m_step = MStep({name: getattr(model, name) for name in self.names}, self.track, bias, floors or {})
-        is_guessed = not (model.has_prior_mean or (filter.is_exact and model._starts_diffuse))
-        return OnlineStep(filter, self.e_step_for(filter), m_step, guesses_prior=is_guessed)
+        return OnlineStep(filter, self.e_step_for(filter), m_step)
 
     def _filter(self, model: StateSpaceModel) -> Filter:
         if callable(self.filter):

@@ -12,8 +12,8 @@ from torch_oem.likelihood.blocks import Factor
 from torch_oem.likelihood.hessian import RIDGE, Hessian
 from torch_oem.likelihood.objective import Objective
 from torch_oem.model import StateSpaceModel
+from torch_oem.optim.information import Information, directions
 from torch_oem.passes.backward import Expectation
-from torch_oem.passes.information import Information, directions
 
 # The variance of an online pass's average, which gives early cycles little weight, against that of an even one.
 PRICE_OF_AVERAGING = 1.2
@@ -39,9 +39,7 @@ def from_information(
     # The sampled windows may have had more gaps than the record, or fewer.
     sampled = information.observed / information.weight
     observed = sampled if observed is None else pool(precise(observed), sampled.shape[:-1], 1)
-    ratio = torch.where(sampled > 0, observed / sampled, 1)
-    shows = information.shows + 1e-9  # a hidden variable goes by all columns
-    ratios = {"Q": ratio @ shows / shows.sum(0), "R": ratio}
+    ratios = information.by_variable(torch.where(sampled > 0, observed / sampled, 1))
     slopes = {
         name: way.slopes * way.units(covariances[name].variances / ratios[name].sqrt()).unsqueeze(-1)
         for name, way in ways.items()

@@ -158,20 +158,18 @@ def _release(
                 for i in range(len(N)):
                     spare_r[row, i] = r[row, i] * scale[0, i]
             rescale(spare_N, N, scale)
-            heard = 0.0 if chunk.updates.mutes_first and oldest + j == 0 else 1.0
-            collect(own.moving[0], j, spare_r, spare_N, share * heard, keep, chunk.updates.moves_bias)
+            collect(own.moving[0], j, spare_r, spare_N, share, keep, chunk.updates.moves_bias)
 
 
 @spliced
 def _update(chunk: Chunk, own: Memory, group: int, run: int, t: int, oldest: int, count: int) -> None:
     """Move a group's estimates by the cycles that it has released, and note them in the trace."""
     updates, unit = chunk.updates, group * len(own.mean) // len(own.bias)
+    for j in range(count):
+        slot = (oldest + j) % len(own.onward), unit
+        update(chunk.noises, own.moving, updates, group, j, slot, own.bias[group], updates.done + oldest + j + 1, t)
     for which in range(2 if t == 0 or chunk.noises[1].is_estimated else 1):
         noise, moving = chunk.noises[which], own.moving[which]
-        bias = own.bias[group, : int(which == 0 and updates.moves_bias)]
-        for j in range(count if noise.is_estimated else 0):
-            used = moving.used[(oldest + j) % len(own.onward), unit]
-            update(noise, moving, updates, group, j, used, bias, updates.done + oldest + j + 1, t)
         if 0 <= t < min(len(chunk.y), len(noise.variances)):
             write(noise.variances, t, run, diagonal(moving.work[0, :1], moving.own[0][group]))
         if 0 <= t < len(noise.clocks):

@@ -8,11 +8,12 @@ from numpy import ndarray
 
 from torch_oem import _tuning
 from torch_oem.kernels.compiling import inner
-from torch_oem.kernels.dense import add, multiply, rescale
-from torch_oem.kernels.lanes import at, total, where
+from torch_oem.kernels.dense import EPSILON, add, copy, multiply, rescale, sandwich, transpose, whiten
+from torch_oem.kernels.lanes import at, by_lane, total, where
 
 _averaging_weight, _correlation_weight = inner(_tuning.averaging_weight), inner(_tuning.correlation_weight)
 _scoring_rate, _tracking_step_size = inner(_tuning.scoring_rate), inner(_tuning.tracking_step_size)
+_information_weight, _matching_rate = inner(_tuning.information_weight), inner(_tuning.matching_rate)
 
 
 class Updates(NamedTuple):
@@ -24,14 +25,15 @@ class Updates(NamedTuple):
     runs: float  # in a group
     track: bool
     moves_bias: bool
-    mutes_first: bool  # whether the first statistic says nothing of Q
+    parameters: int  # of the joint step, or 0 while only the variances take a scoring step
 
 
 class Noise(NamedTuple):
     """Q or R."""
 
     # Series with a run for each group: the matrix; its average, or that of its correlations while tracking; tracking's
-    # clock and alarms; and the floor.
+    # clock and alarms; the floor; the running mean of the information, or in the joint step of what is explained,
+    # with `damping`, `lift` and the two of `heard` as further rows; and that step's gain and its transpose.
     stored: tuple[ndarray, ...]
     pattern: tuple[ndarray, ...]  # the structure's labels, shape and weight
     is_estimated: bool
@@ -49,12 +51,16 @@ class Moving(NamedTuple):
     N: ndarray
     work: ndarray
     sums: ndarray  # scratch, by label
+    entries: ndarray  # scratch: those of a whitened matrix that the joint step moves, as a row
+    pull: ndarray  # scratch: Q's holds the gains times the scores
+    sizes: ndarray  # scratch: γ, the scoring step's size, and the joint step's
 
     @classmethod
     def of(cls, empty: Callable[..., ndarray], noise: Noise, used: ndarray, groups: int) -> "Moving":
         slots, _, n, _ = used.shape
         own, sums = tuple(empty(groups, *part.shape[2:]) for part in noise.stored), empty(4, noise.pattern[0].max() + 1)
-        return cls(own, used, empty(slots, 1, n), empty(slots, n, n), empty(slots, n, n), empty(5, n, n), sums)
+        means, (parameters, entries) = (empty(slots, rows, n) for rows in (1, n, n)), noise.stored[5].shape[2:]
+        return cls(own, used, *means, empty(5, n, n), sums, empty(1, entries), empty(1, parameters), empty(1, 3))
 
 
 @inner
@@ -93,69 +99,190 @@ def _add_up_lanes(matrix: ndarray) -> None:
 
 
 @inner
-def update(
-    noise: Noise, moving: Moving, updates: Updates, group: int, j: int, used: ndarray, bias: ndarray, t: int, cycle: int
+def _hear(
+    moving: Moving, updates: Updates, group: int, j: int, used: ndarray, bias: ndarray, t: int, cycle: int
 ) -> None:
-    """Take a group's t-th step, from the j-th released cycle, which was filtered with `used`. `bias` may be empty."""
-    matrix, average, tracker, floor = (
-        moving.own[0][group],
-        moving.own[1][group],
-        moving.own[2][group],
-        moving.own[3][group],
-    )
-    (labels, shape, weight), n, work = noise.pattern, len(used), moving.work
+    """Set the step sizes, and move the bias. Leave Q°A and Q°N in the first scratch matrices, if they are needed."""
+    tracker, QA, QN, sizes = moving.own[2][group], moving.work[0], moving.work[1], moving.sizes
     if moving.used.shape[1] > len(moving.own[0]):  # in a group of many units, the lanes share too
         _add_up_lanes(moving.A[j])
         _add_up_lanes(moving.N[j])
         _add_up_lanes(moving.r[j, : len(bias)])
-    QA, QN, QNQ, blended, N = work[0], work[1], work[2], work[3], moving.N[j]
-    multiply(QA, used, moving.A[j], 1.0, 0.0)
-    multiply(QN, used, N, 1.0, 0.0)
-    multiply(QNQ, QN, used, 1.0, 0.0)
+    if updates.track or not updates.parameters:
+        multiply(QA, used, moving.A[j], 1.0, 0.0)
+        multiply(QN, used, moving.N[j], 1.0, 0.0)
     # Without tracking the clock is zero. Adding it gives these the type of a number or of eight lanes, as needed.
     clock, gamma = tracker[0, 0] + t, tracker[0, 0] + updates.gamma[cycle]
     if updates.track:
         _turn_clock(tracker, QA, QN, updates.runs)
         clock, gamma = tracker[0, 0], _tracking_step_size(tracker[0, 0])
     step = min(_scoring_rate(clock), _tuning.MOST_SCORING * gamma)
+    least = 0.0 if updates.track else _matching_rate(updates.gamma[cycle])
+    sizes[0, 0], sizes[0, 1], sizes[0, 2] = gamma, step, min(max(step, least), _tuning.LARGEST_RATE)
     if len(bias):
         multiply(bias, moving.r[j], used, step, 1.0)
-    add(blended, matrix, 1 - gamma, 0.0)
-    add(blended, used, gamma, 1.0)
-    multiply(blended, QA, used, gamma, 1.0)
 
-    score, reach, fisher, scale = moving.sums[0], moving.sums[1], moving.sums[2], work[4, 0]
+
+@inner
+def _step_by_variance(labels: ndarray, moving: Moving, group: int, j: int, used: ndarray, t: int) -> None:
+    """The twin of `score.update`."""
+    matrix, information, N, n = moving.own[0][group], moving.own[4][group], moving.N[j], len(used)
+    QA, QN, QNQ, moment, scale = moving.work[0], moving.work[1], moving.work[2], moving.work[3], moving.work[4, :1]
+    gamma, step = moving.sizes[0, 0], moving.sizes[0, 1]
+    weight = max(step, _information_weight(t))
+    multiply(QNQ, QN, used, 1.0, 0.0)
+    copy(moment, used)
+    multiply(moment, QA, used, 1.0, 1.0)
+    score, reach, fisher = moving.sums[0], moving.sums[1], moving.sums[2]
+    all_scores = all_reach = 0.0 * gamma
     for i in range(n):
         score[labels[i, i]] = reach[labels[i, i]] = fisher[labels[i, i]] = 0.0
     for i in range(n):
         own = labels[i, i]
         score[own] += QA[i, i]
         reach[own] += QN[i, i]
+        all_scores, all_reach = all_scores + QA[i, i], all_reach + QN[i, i]
         for k in range(n):
             if at(labels, k, k) == own:
                 fisher[own] += (at(QN, i, k) * at(QN, k, i) + at(QNQ, i, k) * at(N, i, k)) * 0.5
     for i in range(n):
-        own = labels[i, i]
-        damping = step * min(max(_tuning.DAMPING * reach[own], _tuning.LEAST_DAMPING), 1.0)
+        own, mean = labels[i, i], information[0, i]
+        newest = fisher[own] + step * min(max(_tuning.DAMPING * reach[own], _tuning.LEAST_DAMPING), 1.0)
+        information[0, i] = where(mean > 0, mean + weight * (newest - mean), newest)
         ratio = where(matrix[i, i] > 0, used[i, i] / matrix[i, i], 1.0)
-        target = ratio * (1 + score[own] / (fisher[own] + damping))
-        scale[i] = math.sqrt(1 + min(max(step * (target - 1), _tuning.LARGEST_FALL), _tuning.LARGEST_RISE))
+        change = step * (ratio * (newest + score[own]) - newest) / information[0, i]
+        variance = matrix[i, i] + gamma * (moment[i, i] - matrix[i, i])
+        scale[0, i] = variance * (1 + min(max(change, _tuning.LARGEST_FALL), _tuning.LARGEST_RISE))
+    surprise = where((all_reach > 0) * (len(score) > n), 1 + all_scores / all_reach, 1.0)
+    _blend(matrix, moment, gamma * _tuning.MOST_SURPRISE / max(surprise, _tuning.MOST_SURPRISE))
+    for i in range(n):
+        scale[0, i] = where(matrix[i, i] > 0, math.sqrt(scale[0, i] / matrix[i, i]), 1.0)
+    rescale(matrix, matrix, scale)
 
-    theta = moving.sums[3]
+
+@inner
+def _blend(out: ndarray, other: ndarray, share: float) -> None:
+    add(out, out, -share, 1.0)
+    add(out, other, share, 1.0)
+
+
+@inner
+def _pull(noise: Noise, moving: Moving, group: int, j: int, used: ndarray, pull: ndarray, keep: float) -> None:
+    """Add the gain times the whitened score to `pull`. Leave Lᵀ and the variables' scales in the scratch matrices."""
+    matrix, explained, labels, work = moving.own[0][group], moving.own[4][group], noise.pattern[0], moving.work
+    white, upper, product, scale, n, rate = work[0], work[2], work[3], work[4], len(matrix), moving.sizes[0, 2]
+    damping, lift = explained[1], explained[2]
+    copy(white, matrix)
+    for i in range(n):
+        white[i, i] += _tuning.NUGGET_ROUNDINGS * EPSILON * matrix[i, i]
+    whiten(upper, product, white, _tuning.PIVOT_ROUNDINGS)
+    multiply(product, upper, moving.N[j], 1.0, 0.0)
+    shares, counts = moving.sums[0], moving.sums[1]
+    for i in range(n):
+        shares[labels[i, i]] = counts[labels[i, i]] = 0.0
+    for i in range(n):
+        share = 0.0 * rate
+        for k in range(i, n):
+            share += at(product, i, k) * at(upper, i, k)
+        shares[labels[i, i]] += max(share, 0.0)
+        counts[labels[i, i]] += 1.0
+    for i in range(n):
+        explained[0, i] += rate * (shares[labels[i, i]] / counts[labels[i, i]] - explained[0, i])
+        units = where(matrix[i, i] > 0, used[i, i] / matrix[i, i], 1.0)
+        scale[0, i] = math.sqrt(units / math.sqrt(explained[0, i] + max(damping[i] * rate, _tuning.LEAST_DAMPING)))
+    copy(white, used)
+    add(white, matrix, -1.0, 1.0)
+    sandwich(moving.A[j], white, moving.N[j], product, 1.0)
+    transpose(work[1], upper)
+    sandwich(white, moving.A[j], work[1], product, 0.0)
+    entry, is_diagonal = 0, moving.entries.size == n
+    for i in range(n):
+        white[i, i] += rate * lift[i]
+        for k in range(i * is_diagonal, i + 1):
+            moving.entries[0, entry] = at(white, i, k) * scale[0, i] * scale[0, k] * (0.5 if i == k else 1.0)
+            entry += 1
+    multiply(pull, moving.entries, moving.own[6][group], 1.0, keep)
+
+
+@inner
+def _whitened_step(moving: Moving, group: int, pull: ndarray) -> float:
+    """Leave the step X in the first scratch matrix, and return its sum of squares."""
+    step, scale, rate = moving.work[0], moving.work[4], moving.sizes[0, 2]
+    multiply(moving.entries, pull, moving.own[5][group], 1.0, 0.0)
+    by_lane(step)[:] = 0.0
+    entry, is_diagonal, squares = 0, moving.entries.size == len(step), 0.0 * rate
+    for i in range(len(step)):
+        for k in range(i * is_diagonal, i + 1):
+            step[i, k] = step[k, i] = value = moving.entries[0, entry] * scale[0, i] * scale[0, k] * rate
+            squares += value * value * (1.0 if i == k else 2.0)
+            entry += 1
+    return squares
+
+
+@inner
+def _step_jointly(moving: Moving, group: int, used: ndarray, shortening: float) -> None:
+    matrix, step, rate = moving.own[0][group], moving.work[0], moving.sizes[0, 2]
+    sandwich(step, step, moving.work[2], moving.work[3], 0.0)
+    _blend(matrix, used, rate)
+    add(matrix, step, shortening, 1.0)
+
+
+@inner
+def _fit(noise: Noise, moving: Moving, group: int) -> None:
+    """Give the matrix its structure and its floor."""
+    matrix, floor, theta = moving.own[0][group], moving.own[3][group], moving.sums[3]
+    (labels, shape, weight), n = noise.pattern, len(matrix)
     for label in range(len(theta)):
         theta[label] = 0.0
     for i in range(n):
-        theta[labels[i, i]] += weight[i, i] * max(blended[i, i] * scale[i] * scale[i], floor[0, i])
+        theta[labels[i, i]] += weight[i, i] * max(matrix[i, i], floor[0, i])
         for k in range(i):
-            theta[at(labels, i, k)] += 2 * at(weight, i, k) * at(blended, i, k) * scale[i] * scale[k]
+            theta[at(labels, i, k)] += 2 * at(weight, i, k) * at(matrix, i, k)
     for i in range(n):
         for k in range(i + 1):
             matrix[i, k] = matrix[k, i] = at(shape, i, k) * theta[at(labels, i, k)]
-    newest, share = matrix, _averaging_weight(t)
-    if updates.track:
-        for i in range(n):
-            scale[i] = where(matrix[i, i] > 0, 1 / math.sqrt(matrix[i, i]), 0.0)
-        rescale(blended, matrix, work[4, :1])
-        newest, share = blended, max(_correlation_weight(t), 1 / _tuning.CORRELATION_MEMORY)
-    add(average, average, -share, 1.0)
-    add(average, newest, share, 1.0)
+
+
+@inner
+def _average(moving: Moving, track: bool, group: int, j: int, t: int) -> None:
+    matrix, average, heard, scale = (
+        moving.own[0][group],
+        moving.own[1][group],
+        moving.own[4][group, 3:],
+        moving.work[4, :1],
+    )
+    if track:
+        for i in range(len(matrix)):
+            scale[0, i] = where(matrix[i, i] > 0, 1 / math.sqrt(matrix[i, i]), 0.0)
+        rescale(moving.work[3], matrix, scale)
+        _blend(average, moving.work[3], max(_correlation_weight(t), 1 / _tuning.CORRELATION_MEMORY))
+        return
+    weight = _averaging_weight(t)
+    _blend(average, matrix, weight)
+    for i in range(len(matrix)):
+        heard[0, i] += weight * (where(moving.N[j, i, i] > 0, 1.0, 0.0) - heard[0, i])
+        heard[1, i] += weight * (where(moving.N[j, i, i] > 0, matrix[i, i], 0.0) - heard[1, i])
+
+
+@inner
+def update(
+    noises: tuple, moving: tuple, updates: Updates, group: int, j: int, slot: tuple, bias: ndarray, t: int, cycle: int
+) -> None:
+    """Take a group's t-th step on Q and R, from the j-th released cycle, which has this slot in the ring."""
+    first, stop = 0 if noises[0].is_estimated else 1, 2 if noises[1].is_estimated else 1
+    pull, squares = moving[first].pull, 0.0 * bias[0, 0]
+    for which in range(first, stop):
+        own, used = moving[which], moving[which].used[slot]
+        _hear(own, updates, group, j, used, bias[: int(which == 0 and updates.moves_bias)], t, cycle)
+        if updates.parameters:
+            _pull(noises[which], own, group, j, used, pull, 1.0 * (which > first))
+        else:
+            _step_by_variance(noises[which].pattern[0], own, group, j, used, t)
+    for which in range(first, stop if updates.parameters else first):
+        squares += _whitened_step(moving[which], group, pull)
+    shortening = _tuning.LONGEST_STEP / max(math.sqrt(squares), _tuning.LONGEST_STEP)
+    for which in range(first, stop):
+        if updates.parameters:
+            _step_jointly(moving[which], group, moving[which].used[slot], shortening)
+        _fit(noises[which], moving[which], group)
+        _average(moving[which], updates.track, group, j, t)

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_oem.data.tree import Tree, map_tensors, tensors
 from torch_oem.distributed.exchange import gather
 from torch_oem.learning.trajectories import Trajectories
+from torch_oem.optim import joint
 
 
 def weighted_mean(tree: Tree, weight: float, what: str) -> tuple[Tree, float]:
@@ -31,12 +32,15 @@ def pool_estimates(loop: Trajectories, count: float) -> float:
     All started the batch from the same estimates, so this averages their steps.
     """
     estimates, m_step = loop.carry.estimates, loop.step.m_step
-    if estimates is not None:  # in one order, whichever process met which key first
-        noise = {name: dict(sorted(moving.items())) for name, moving in estimates.noise.items()}
+    own = estimates.noise if estimates else {}
+    if estimates is not None:
+        # In one order, whichever process met which key first. Each has a joint step of its own, or none yet.
+        noise = {name: {key: own[name][key] for key in sorted(own[name].keys() - joint.KEYS)} for name in own}
         estimates = estimates._replace(noise=noise)
     estimates, mean_count = weighted_mean(estimates, count, "the pooling of Q and R")
     if estimates and m_step:
         for name, moving in estimates.noise.items():
+            moving |= own[name] | moving
             if "matrix" in moving:
                 moving["raw"] = m_step.covariances[name]._encode(moving["matrix"].to(moving["raw"]))
         loop.carry = loop.carry._replace(estimates=estimates)

@@ -147,7 +147,7 @@ class Trajectories(Loop):
 
     def state_dict(self) -> dict[str, Any]:
         saved = super().state_dict()
-        return {"carry": saved["carry"], "position": saved["position"], "restarts": self.restarts}
+        return {name: saved[name] for name in ("carry", "position", "information")} | {"restarts": self.restarts}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         device = self.model.prior_mean.device

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_oem import _tuning
-from torch_oem._linalg import is_readable, outer, pool
+from torch_oem._linalg import diagonal, is_readable, outer, pool
 from torch_oem.covariances import Covariance
-from torch_oem.evidence import EnsembleScore, Score, Statistic
-from torch_oem.optim import local, samples, score, tracking
-from torch_oem.optim.moving import Moving, scoring_step, step_size, with_floor
+from torch_oem.evidence import EnsembleScore, Samples, Score, Statistic
+from torch_oem.optim import joint, local, samples, score, tracking
+from torch_oem.optim.information import Information
+from torch_oem.optim.moving import Moving, scoring_step, step_size, with_floor, with_variances
 
 
 class Estimates(NamedTuple):
@@ -44,12 +46,21 @@ class MStep:
         """Add what the dense rules keep. The local rule does without, since its matrices may not fit in memory."""
         noise = dict(estimates.noise)
         for name, moving in estimates.noise.items():
-            if "matrix" not in moving:
+            if not moving.keys() >= {"matrix", "information"}:
                 matrix = self.covariance(estimates, name).matrix
-                noise[name] = (
-                    {"matrix": matrix} | (tracking.start(matrix) if self.track else {"average": matrix}) | moving
-                )
+                variances = diagonal(moving.get("average", matrix))
+                heard = torch.stack([torch.ones_like(variances), variances], -2)
+                own = tracking.start(matrix) if self.track else {"average": matrix, "heard": heard}
+                noise[name] = {"matrix": matrix, "information": torch.zeros_like(variances)} | own | moving
         return estimates._replace(noise=noise)
+
+    def informed(self, estimates: Estimates, information: Information, gamma: Tensor) -> Estimates:
+        """Return the estimates with the joint step's gain renewed from the information, if that step applies."""
+        if not joint.applies(self.covariances):
+            return estimates
+        noise, updates = self.with_matrices(estimates).noise, estimates.updates.to(gamma)
+        covariances = {name: self.covariance(estimates, name) for name in noise}
+        return estimates._replace(noise=joint.renewed(covariances, noise, information, updates, gamma, self.track))
 
     def covariance(self, estimates: Estimates, name: str) -> Covariance:
         """Return the moving estimate."""
@@ -79,20 +90,34 @@ class MStep:
             weight = _tuning.correlation_weight(count).clamp(min=1 / _tuning.CORRELATION_MEMORY)
         else:
             weight = _tuning.averaging_weight(count)
-        for name, before in estimates.noise.items():
-            covariance = self.covariance(estimates, name)
-            evidence = statistic._bearing_on(name, covariance)
-            rule: Callable[..., Moving] = score.update if isinstance(evidence, Score) else samples.update
-            moving = rule(covariance, before, evidence, count, gamma, self.track)
-            matrix = moving["matrix"]
+        covariances = {name: self.covariance(estimates, name) for name in estimates.noise}
+        evidence = {name: statistic._bearing_on(name, covariance) for name, covariance in covariances.items()}
+        for name, moving in self._moved(covariances, estimates.noise, evidence, count, gamma).items():
+            covariance, before, matrix = covariances[name], estimates.noise[name], moving["matrix"]
             if is_readable(matrix):
                 # On a device, a failed cycle is noticed only later. It must not spoil the estimate meanwhile.
                 matrix = torch.where(matrix.sum((-2, -1), keepdim=True).isfinite(), matrix, before["matrix"])
             raw = covariance._encode(with_floor(matrix, moving["floor"]))
             matrix = covariance._with_raw(raw).matrix
-            key, newest = ("correlation", tracking.correlation(matrix)) if self.track else ("average", matrix)
-            noise[name] = moving | {"raw": raw, "matrix": matrix, key: moving[key].lerp(newest, weight)}
+            noise[name] = _with_average(moving | {"raw": raw, "matrix": matrix}, evidence[name], weight)
         return Estimates(noise, updates, estimates.bias)
+
+    def _moved(
+        self,
+        covariances: dict[str, Covariance],
+        noise: dict[str, Moving],
+        evidence: dict[str, Any],
+        updates: Tensor,
+        gamma: Tensor,
+    ) -> dict[str, Moving]:
+        """Apply the rule that suits the evidence."""
+        if all("gain" in noise[name] and isinstance(evidence[name], Score) for name in noise):
+            return joint.update(covariances, noise, evidence, updates, gamma, self.track)
+        moved = {}
+        for name, covariance in covariances.items():
+            rule: Callable[..., Moving] = score.update if isinstance(evidence[name], Score) else samples.update
+            moved[name] = rule(covariance, noise[name], evidence[name], updates, gamma, self.track)
+        return moved
 
     def _with_bias(self, estimates: Estimates, statistic: Statistic, gamma: Tensor) -> Estimates:
         """Move the bias by the mean of the model noise."""
@@ -103,10 +128,25 @@ class MStep:
         return estimates._replace(bias=estimates.bias + step * pool(statistic.Q.mean(), estimates.bias.shape[:-1], 1))
 
 
+def _with_average(moving: Moving, evidence: Score | Samples, weight: Tensor) -> Moving:
+    """Add the matrix to the running average or, while tracking, its correlations to theirs."""
+    matrix = moving["matrix"]
+    if "correlation" in moving:
+        return moving | {"correlation": moving["correlation"].lerp(tracking.correlation(matrix), weight)}
+    heard = pad(diagonal(matrix).unsqueeze(-2), (0, 0, 1, 0), value=1)
+    if isinstance(evidence, Score):
+        heard = heard * (pool(diagonal(evidence.N), matrix.shape[:-2], 1) > 0).unsqueeze(-2)
+    return moving | {"average": moving["average"].lerp(matrix, weight), "heard": moving["heard"].lerp(heard, weight)}
+
+
 def averaged(covariance: Covariance, moving: Moving, updates: int) -> Tensor:
     """Return the answer's `raw`, given the latest estimate: a weighted mean or, if tracked, the latest variances."""
     if updates and "average" in moving:
-        return covariance._encode(moving["average"].lerp(covariance.matrix, _tuning.newest_share(updates)))
+        average = moving["average"]
+        if "heard" in moving:  # a column that starts late has rested at its first guess until then
+            weights, variances = moving["heard"].unbind(-2)
+            average = with_variances(average, torch.where(weights > 0, variances / weights, diagonal(average)))
+        return covariance._encode(average.lerp(covariance.matrix, _tuning.newest_share(updates)))
     if updates and "correlation" in moving:
         return covariance._encode(moving["correlation"] * outer(covariance.variances.sqrt()))
     return covariance.raw

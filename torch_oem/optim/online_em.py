@@ -2,16 +2,19 @@
 
 import copy
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_oem._autocast import without_autocast
+from torch_oem._linalg import widest
 from torch_oem._tuning import RELATIVE_FLOOR
 from torch_oem.covariances import Covariance
-from torch_oem.data.tree import cast
+from torch_oem.data.tree import cast, pack, unpack
 from torch_oem.evidence import Statistic
+from torch_oem.optim import information, joint
 from torch_oem.optim.m_step import Estimates, MStep, averaged
 from torch_oem.optim.moving import Moving, step_size
 
@@ -20,7 +23,8 @@ class OnlineEM(torch.optim.Optimizer):
     """Move each covariance a fraction `lr`, the step size γ, towards the second moment of a cycle's noise.
 
     Statistics in closed form also get a Fisher-scoring step on each variance, which makes the first guess
-    irrelevant. Weighted samples get the plain M-step of Cocucci et al. (2021). The local E-step's statistics get
+    irrelevant. From the 100th cycle on, up to 120 parameters take one Fisher-scoring step together instead, whose
+    size follows γ. Weighted samples get the plain M-step of Cocucci et al. (2021). The local E-step's statistics get
     Fisher scoring alone, in one step for all that are given together.
 
     Args:
@@ -54,22 +58,33 @@ class OnlineEM(torch.optim.Optimizer):
         statistics = [statistics] if isinstance(statistics, Statistic) else list(statistics)
         if not statistics:
             return
-        named = {_name_of(covariance, statistics): covariance for covariance in self.covariances}
+        named = dict(sorted((_name_of(covariance, statistics), covariance) for covariance in self.covariances))
         like = self.covariances[0].raw
-        updates = self.state[like]["updates"]
-        before = Estimates(
+        updates, known = self.state[like]["updates"], unpack(self.state[like].get("sampled"))
+        estimates = Estimates(
             {name: self._moving(item) for name, item in named.items()},
             like.new_full((), updates, dtype=torch.long),
             self.bias,
         )
-        after = MStep(named, self.track).update(before, statistics, like.new_full((), lr))
+        m_step, gamma = MStep(named, self.track), like.new_full((), lr)
+        starts = [k for k, statistic in enumerate(statistics) if k == 0 or statistic.recent]
+        for start, stop in pairwise([*starts, len(statistics)]):
+            if statistics[start].recent and joint.applies(named):
+                present = {name: m_step.covariance(estimates, name) for name in named}
+                known = cast(known, like.device, widest(like.device))
+                if (sampled := information.sample(known, statistics[start].recent, present, 2, False)) is not known:
+                    assert sampled is not None
+                    known, estimates = sampled, m_step.informed(estimates, sampled, gamma)
+            estimates = m_step.update(estimates, statistics[start:stop], gamma)
         for name, covariance in named.items():
-            moving = after.noise[name]
+            moving = estimates.noise[name]
             covariance.raw.copy_(moving.pop("raw"))
             moving.pop("matrix", None)  # the caller may change the covariance before the next step
             self.state[covariance.raw] = {**moving, "updates": updates + len(statistics)}
+        if known:
+            self.state[like]["sampled"] = pack(known)
         if self.bias is not None:
-            self.bias.copy_(after.bias)  # type: ignore[arg-type]
+            self.bias.copy_(estimates.bias)  # type: ignore[arg-type]
 
     @torch.no_grad()
     @without_autocast
@@ -89,12 +104,14 @@ class OnlineEM(torch.optim.Optimizer):
         if (saved := [tuple(state["floor"].shape) for state in state_dict["state"].values()]) != shapes:
             raise ValueError(f"the saved optimizer has variances of shapes {saved}, but this one has {shapes}")
         super().load_state_dict(state_dict)
+        if sampled := state_dict["state"][0].get("sampled"):  # torch would round it to the covariance's dtype
+            self.state[self.covariances[0].raw]["sampled"] = sampled
 
     def _moving(self, covariance: Covariance) -> Moving:
         raw = covariance.raw
         if raw not in self.state:
             raise ValueError("the optimizer does not estimate this covariance")
-        own = {name: value for name, value in self.state[raw].items() if name != "updates"}
+        own = {name: value for name, value in self.state[raw].items() if name not in ("updates", "sampled")}
         return {**cast(own, raw.device, raw.dtype), "raw": raw}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

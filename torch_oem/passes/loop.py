@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torch_oem._status import FilterError, raise_on_failure
+from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.state import Cycle, State
 from torch_oem.data.tree import pack, unpack
@@ -16,6 +17,8 @@ from torch_oem.engines.choice import EngineChoice
 from torch_oem.engines.eager import EagerEngine
 from torch_oem.filters import Filter
 from torch_oem.model import StateSpaceModel
+from torch_oem.optim import joint
+from torch_oem.optim.information import Information, sample
 from torch_oem.optim.m_step import Estimates
 from torch_oem.passes import diffuse
 from torch_oem.step import Carry, OnlineStep
@@ -37,6 +40,8 @@ class Loop:
     """Runs a step over rows, in chunks. Between them, the step's model shows the latest estimates."""
 
     opening: diffuse.Opening | None = None  # runs the cycles for as long as a diffuse start still tells
+    information: Information | None = None  # as of the last milestone that was sampled
+    with_errors: tuple[str, ...] = ()  # the covariances whose information is wanted even if the M-step needs none
 
     @torch.no_grad()
     def __init__(self, step: OnlineStep, seed: int, runs: torch.Size, engines: EngineChoice | None = None) -> None:
@@ -104,7 +109,19 @@ class Loop:
         carry, trace = (self.opening or engine).advance(self.carry, rows, schedule)
         self.carry, self.position = carry, self.step.pure_e_step.after(carry.window, self.position, schedule.releases)
         self.step.store(carry)
+        if self.position.seen == next_milestone(schedule.position.seen):
+            before, self.information = self.information, self.sampled(is_last=False)
+            if self.information and self.information is not before:
+                self.carry = self.step.informed(self.carry, self.position, self.information)
         return trace
+
+    def sampled(self, is_last: bool = True) -> Information | None:
+        """Return the information with the present window's added. It weighs the cycles as an estimate does."""
+        m_step = self.step.m_step
+        covariances: dict[str, Covariance] = {name: getattr(self.model, name) for name in self.with_errors}
+        covariances = m_step.covariances if m_step and joint.applies(m_step.covariances) else covariances
+        recent = self.recent() if covariances else None
+        return sample(self.information, recent, covariances, 2 if m_step else 1, is_last)
 
     def trace(self, rows: Rows) -> Trace:
         """Advance over the rows, and return the trace of them all."""
@@ -143,13 +160,15 @@ class Loop:
     def state_dict(self) -> dict[str, Any]:
         estimates = self.carry.estimates
         carry = self.carry._asdict() | {"estimates": estimates and estimates._asdict()}
-        saved = {"model": dict(self.model.state_dict()), "carry": pack(carry), "position": self.position._asdict()}
-        return saved | ({"diffuse": pack(self.opening.sums)} if self.opening else {})
+        own = {"carry": carry, "position": self.position._asdict(), "information": self.information}
+        own |= {"diffuse": self.opening.sums} if self.opening else {}
+        return {"model": dict(self.model.state_dict())} | pack(own)
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.model.load_state_dict(saved["model"])
         carry = unpack(saved["carry"])
         self.carry = Carry(carry["filter"], carry["window"], carry["estimates"] and Estimates(**carry["estimates"]))
         self.position = Position(**saved["position"])
+        self.information = unpack(saved.get("information"))
         if self.opening is not None:
             self.opening.sums = unpack(saved.get("diffuse"))

@@ -1,4 +1,7 @@
-"""The Fisher information on Q and R, sampled from the lagged E-step's window as the filter runs."""
+"""The Fisher information on Q and R, sampled from the lagged E-step's window as the filter runs.
+
+The joint M-step divides by it, and the standard errors come from it.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,13 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import diagonal, identity, outer, pool, precise, symmetric
+from torch_oem._linalg import cholesky, diagonal, identity, outer, pool, precise, symmetric
+from torch_oem._tuning import NUGGET_ROUNDINGS
 from torch_oem.covariances import Covariance
 from torch_oem.data.state import Linearization
 from torch_oem.data.tree import Bundle
-from torch_oem.e_steps.lag import some_runs
+from torch_oem.e_steps.lag import FIRST_SAMPLE, SAMPLE, SHORTEST_LAG, some_runs
 from torch_oem.e_steps.pure import Recent
-from torch_oem.e_steps.smoothing import smooth
+from torch_oem.e_steps.smoothing import Smoothed, smooth
+from torch_oem.optim.moving import together
 
 # Beyond these, errors would cost more than the estimate: first only the variances get them, and then nothing does.
 MOST_PARAMETERS, MOST_VARIABLES, MOST_NUMBERS = 120, 320, 3e7
@@ -29,8 +34,15 @@ class Information(Bundle):
     total: Tensor
     observed: Tensor  # (..., p): the same sum of whether each column had a value
     shows: Tensor  # (p, n): 1 where a column depends on a variable
+    explained: Tensor | None  # the same sum of `explained`, for one covariance after the other; None in format 1
+    sharing: int  # the runs that `total` adds up
     weight: float
     cycles: int  # at the last sample
+
+    def by_variable(self, values: Tensor) -> dict[str, Tensor]:
+        """Return the columns' values for "R", and for "Q" their mean over the columns that show each variable."""
+        shows = self.shows + 1e-9  # a hidden variable goes by all columns
+        return {"Q": values @ shows / shows.sum(0), "R": values}
 
 
 class Directions(NamedTuple):
@@ -48,13 +60,35 @@ class Directions(NamedTuple):
         return (self.slopes.square() @ scales.unsqueeze(-1)).squeeze(-1).rsqrt().nan_to_num(posinf=0)
 
 
+def root(covariance: Covariance, matrix: Tensor) -> Tensor:
+    """Return the factor that whitens one of the covariance's matrices, also where that is singular."""
+    nugget = max(covariance._nugget, NUGGET_ROUNDINGS * torch.finfo(matrix.dtype).eps)
+    return cholesky(matrix + (nugget * diagonal(matrix)).diag_embed())
+
+
+def explained(covariance: Covariance, L: Tensor, N: Tensor) -> Tensor:
+    """Return the share of each whitened noise that the data explain, as the mean over its group of variables."""
+    groups = together(covariance, N)
+    # On a device, a failed cycle is noticed only later. It must not spoil a running mean meanwhile.
+    return (L * (N @ L)).sum(-2).nan_to_num(0, 0, 0).clamp(min=0) @ groups / groups.sum(0)
+
+
+def has_every_parameter(covariances: dict[str, Covariance]) -> bool:
+    """Tell whether the information is that of all the parameters, rather than of the variances or of nothing."""
+    return _is_sampled(covariances) and sum(item._parameter_count for item in covariances.values()) <= MOST_PARAMETERS
+
+
+def _is_sampled(covariances: dict[str, Covariance]) -> bool:
+    items = covariances.values()
+    return 0 < sum(item.size for item in items) <= MOST_VARIABLES and all(item.is_constant for item in items)
+
+
 @torch.no_grad()
 def directions(covariances: dict[str, Covariance]) -> dict[str, Directions] | None:
     """Return the directions of the parameters that get errors, or None if none does."""
-    items = covariances.values()
-    if not items or sum(item.size for item in items) > MOST_VARIABLES or not all(item.is_constant for item in items):
+    if not _is_sampled(covariances):
         return None
-    few = sum(item._parameter_count for item in items) <= MOST_PARAMETERS
+    few = has_every_parameter(covariances)
     return {name: _of_entries(item) if few else _of_variances(item) for name, item in covariances.items()}
 
 
@@ -85,32 +119,59 @@ def sample(
     power: int,
     is_last: bool = True,
 ) -> Information | None:
-    """Add the present window, weighted by the integral of cycle ** (power - 1) since the sample before."""
+    """Add the present window, weighted by the integral of cycle ** (power - 1) since the sample before.
+
+    Unless it is the last, a sample may be passed over. Then `before` itself is returned.
+    """
     start = before.cycles if before else 0
-    if recent is None or recent.seen == start or (ways := directions(covariances)) is None:
+    if recent is None or recent.seen == start or not (is_last or _is_due(recent, start)):
+        return before
+    if (ways := directions(covariances)) is None:
         return before
     steps, own_runs = recent.steps, max((covariance.batch_shape for covariance in covariances.values()), key=len)
-    lag, sharing = min(recent.lag, len(steps) - 1), steps.gain.shape[1:-2].numel() // own_runs.numel()
+    # At a milestone the lag may just have outgrown the window.
+    lag = min(recent.lag, len(steps) - (1 if is_last else min(SAMPLE, len(steps) // 2)))
+    sharing = steps.gain.shape[1:-2].numel() // own_runs.numel()
     steps = steps if own_runs else some_runs(steps)
-    if not (count := min(len(steps) - lag, _affordable(steps, lag, ways, recent.seen - start, is_last))):
+    runs = 1 if own_runs and recent.runs_are_apart and not is_last else steps.gain.shape[1:-2].numel()
+    if not (count := min(len(steps) - lag, _affordable(steps, runs, lag, ways, recent.seen - start, is_last))):
         return before
-    steps = steps[-count - lag :].map(precise)
-    units = torch.cat([ways[name].units(diagonal(getattr(steps, name)).mean(0)) for name in covariances], -1)
-    information = pool(_per_cycle(steps, lag, ways) * outer(units), own_runs)
+    # Runs that have one covariance may hold it as a view, which would round differently.
+    steps = steps[-count - lag :].map(lambda part: precise(part).contiguous())
+    smoothed, used = smooth(steps), {name: getattr(steps, name).mean(0) for name in covariances}
+    units = torch.cat([ways[name].units(diagonal(used[name])) for name in covariances], -1)
+    information = pool(_per_cycle(steps, smoothed, lag, ways) * outer(units), own_runs)
+    N = {"Q": smoothed.per_usual_step(steps)[1], "R": smoothed.D}
+    shares = [explained(item, root(item, used[name]), N[name][:count].mean(0)) for name, item in covariances.items()]
+    share = pool(torch.cat(shares, -1), own_runs, 1)
     observed = pool(precise(diagonal(steps.precision[:count]) > 0), own_runs, 1)
     weight = float(recent.seen**power - start**power)
     return Information(
-        total=weight * information * sharing + (before.total if before else 0),
+        total=weight * information * sharing
+        + (before.total * (sharing / (before.sharing or sharing)) if before else 0),
         observed=weight * observed + (before.observed if before else 0),
         shows=precise(pool(steps.operator.abs(), torch.Size()) > 0),
+        explained=weight * share + (_explained_before(before, share) if before else 0),
+        sharing=sharing,
         weight=weight + (before.weight if before else 0),
         cycles=recent.seen,
     )
 
 
-def _affordable(steps: Linearization, lag: int, ways: dict[str, Directions], cycles: int, is_last: bool) -> int:
+def _is_due(recent: Recent, last: int) -> bool:
+    """Tell whether a milestone is worth a sample. Just after a restart, the window holds too few cycles."""
+    return recent.seen >= max(FIRST_SAMPLE, 1.3 * last) and len(recent.steps) > SHORTEST_LAG
+
+
+def _explained_before(before: Information, share: Tensor) -> Tensor:
+    return before.weight * share if before.explained is None else before.explained
+
+
+def _affordable(
+    steps: Linearization, runs: int, lag: int, ways: dict[str, Directions], cycles: int, is_last: bool
+) -> int:
     """Return how many cycles a sample can hold, after so many were filtered."""
-    (n, p), runs = steps.gain.shape[-2:], steps.gain.shape[1:-2].numel()
+    n, p = steps.gain.shape[-2:]
     dense = [way.slopes.shape[-2] for way in ways.values() if way.vectors is None]
     traces = 0 if not dense else min((n * n + p * p) ** 2, 4 * sum(dense) * max(n, p) ** 3)
     count = max(FREE_OPERATIONS / runs, 2 * cycles * (n + p) ** 3) / (4 * (n + p) ** 3 + traces) / (lag + 1)
@@ -119,7 +180,7 @@ def _affordable(steps: Linearization, lag: int, ways: dict[str, Directions], cyc
     in_batch = max(max(FREE_PAIRS / runs, cycles / CYCLES_PER_PAIR) / (lag + 1), 1 if is_last else 0)
     if in_batch < count and _is_steady(steps):
         count = in_batch
-    return int(min(count, MOST_NUMBERS / (runs * (n + p) ** 2 * (lag + 1))))
+    return int(min(count, MOST_NUMBERS / (steps.gain.shape[1:-2].numel() * (n + p) ** 2 * (lag + 1))))
 
 
 def _is_steady(steps: Linearization) -> bool:
@@ -128,13 +189,12 @@ def _is_steady(steps: Linearization) -> bool:
     return all(torch.equal(part[1:], part[:-1]) for part in parts)
 
 
-def _per_cycle(steps: Linearization, lag: int, ways: dict[str, Directions]) -> Tensor:
+def _per_cycle(steps: Linearization, smoothed: Smoothed, lag: int, ways: dict[str, Directions]) -> Tensor:
     """Return the mean information of the cycles that have `lag` later ones: ½ Σ tr(Eₐ C E_b Cᵀ) over pairs of cycles.
 
     C is the covariance between the scores (r, u) of the two cycles.
     """
-    count, n = len(steps) - lag, steps.gain.shape[-2]
-    smoothed, F = smooth(steps), steps.tangent
+    count, n, F = len(steps) - lag, steps.gain.shape[-2], steps.tangent
     later_N = torch.cat([F[1:].mT @ smoothed.N[1:] @ F[1:], torch.zeros_like(F[:1])])
     M = steps.operator.mT @ smoothed.D - later_N @ steps.gain
     of_r = torch.cat([smoothed.N, M], -1)

@@ -1,0 +1,195 @@
+"""One Fisher-scoring step on all the parameters of Q and R together. docs/mathematics.md has the formulas.
+
+The step is taken in whitened coordinates: with L Lᵀ = Q, the score is Lᵀ A L and Q moves by L X Lᵀ. So steps shrink
+with an eigenvalue that nears zero, and the inverse information, which is costly, needs renewing only now and then.
+The step adds these to a moving covariance:
+
+    gain: (..., parameters of Q and R, entries), its columns of a root of the damped inverse information.
+    explained: (..., n), the running mean of (Lᵀ N L)ᵢᵢ. It rescales the gain at every cycle, as when a column starts
+        late, or when the sampled cycles had unusual gaps.
+    damping: (..., n), as a multiple of the step's size.
+    lift: (..., n), a term of the score that cancels the bias of steps which grow with Q.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_oem import _tuning
+from torch_oem._linalg import apply, cholesky, diagonal, outer, precise, whitener
+from torch_oem.covariances import Covariance
+from torch_oem.evidence import Score
+from torch_oem.optim import score
+from torch_oem.optim.information import Information, directions, explained, has_every_parameter, root
+from torch_oem.optim.moving import Moving, scoring_step, step_size, together
+
+KEYS = frozenset({"gain", "explained", "damping", "lift"})
+
+
+def applies(covariances: dict[str, Covariance]) -> bool:
+    """Tell whether the information on every parameter is known, for runs that share both covariances or neither."""
+    return has_every_parameter(covariances) and len({item.batch_shape for item in covariances.values()}) == 1
+
+
+def update(
+    covariances: dict[str, Covariance],
+    noise: dict[str, Moving],
+    scores: dict[str, Score],
+    updates: Tensor,
+    gamma: Tensor,
+    track: bool,
+) -> dict[str, Moving]:
+    """Move each matrix by its part of one damped Fisher-scoring step."""
+    pull, parts = gamma.new_zeros(()), {}
+    for name, covariance in covariances.items():
+        moving, (used, A, N), runs = score.heard(covariance, noise[name], scores[name], updates, track)
+        matrix, gain, rate = moving["matrix"], moving["gain"], _rate(moving, updates, gamma, track)
+        L, entries = root(covariance, matrix), _Entries.of(covariance, gain.shape[-1] == covariance.size)
+        mean = moving["explained"].lerp(explained(covariance, L, N), rate)
+        damping = _metric_multiple(covariance, moving, rate, runs * updates)
+        # The score belongs to the matrix that the cycle used, and long lags would explode if it were taken for today's.
+        # So the step has that matrix's units and starts from it. A column that has just begun takes steps so long that
+        # the score must be corrected too.
+        units = (diagonal(used) / diagonal(matrix)).nan_to_num(1, 1, 1)
+        scale = outer((units * (mean + damping).rsqrt()).sqrt())
+        white = L.mT @ (A - N @ (matrix - used) @ N) @ L + (rate * moving["lift"]).diag_embed()
+        pull = pull + apply(gain, entries.halved(entries.taken(white * scale)))
+        moving = moving | {"matrix": matrix.lerp(used, rate.unsqueeze(-1)), "explained": mean}
+        parts[name] = moving, L, entries, scale * rate.unsqueeze(-1)
+    steps = [entries.matrix(apply(moving["gain"].mT, pull)) * scale for moving, _, entries, scale in parts.values()]
+    length = torch.cat([step.flatten(-2) for step in steps], -1).norm(dim=-1)[..., None, None]
+    shortening = _tuning.LONGEST_STEP / length.clamp(min=_tuning.LONGEST_STEP)
+    return {
+        name: moving | {"matrix": moving["matrix"] + L @ (step * shortening) @ L.mT}
+        for (name, (moving, L, _, _)), step in zip(parts.items(), steps, strict=True)
+    }
+
+
+def renewed(
+    covariances: dict[str, Covariance],
+    noise: dict[str, Moving],
+    information: Information,
+    updates: Tensor,
+    gamma: Tensor,
+    track: bool,
+) -> dict[str, Moving]:
+    """Return the moving covariances with the gains of this information."""
+    assert information.explained is not None
+    runs, frames = information.sharing, frames_of(covariances, {name: noise[name]["matrix"] for name in noise})
+    fisher = in_frames(information, frames) / runs
+    means = (information.explained / information.weight).split([item.size for item in covariances.values()], -1)
+    shares, damped, scales = dict(zip(covariances, means, strict=True)), fisher.clone(), {}
+    noise = dict(noise)
+    for name, frame in frames.items():
+        # A variable that changes slowly has small scores, and needs less damping. One that is seldom seen does not.
+        covariance, groups = covariances[name], together(covariances[name], fisher)
+        seen = information.by_variable(information.observed / information.weight)[name] @ groups / groups.sum(0)
+        share = torch.where(seen > 1e-6, shares[name] / seen, 1).clamp(*_tuning.DAMPED_SHARES)
+        noise[name] = noise[name] | {
+            "damping": (_tuning.JOINT_DAMPING * _noisiness(covariance, runs) * share).to(gamma)
+        }
+        damping = precise(
+            _metric_multiple(covariance, noise[name], _rate(noise[name], updates, gamma, track), runs * updates)
+        )
+        weighted = frame.basis * frame.entries.taken(outer(damping.sqrt())).unsqueeze(-2)
+        damped[..., frame.own, frame.own] += frame.entries.halved(weighted) @ frame.basis.mT
+        scales[name] = frame.entries.taken(outer((shares[name] + damping) ** 0.25)).unsqueeze(-2)
+    half, renewals = whitener(cholesky(damped)), {}
+    for name, frame in frames.items():
+        share, settled = shares[name], frame.by_variable(half.mT @ half @ fisher)
+        # Steps grow as Q², and the true inverse information more slowly where a noise is soon forgotten. A noisy
+        # estimate then stays longer below the truth than above it.
+        excess = ((share.square() / frame.by_variable(fisher)).clamp(max=1) - 2 * share).clamp(min=0)
+        lift = _tuning.LIFT * _noisiness(covariances[name], runs) * excess * settled
+        new = {"gain": half[..., frame.own] @ frame.basis * scales[name], "lift": lift}
+        new = {key: part.nan_to_num(0, 0, 0).to(gamma) for key, part in new.items()}
+        renewals[name] = {"explained": share.to(gamma)} | noise[name] | new
+    return renewals
+
+
+class _Entries(NamedTuple):
+    """The entries of a whitened matrix that a structure can move: its lower triangle, or only its diagonal."""
+
+    rows: Tensor
+    columns: Tensor
+    size: int
+
+    @classmethod
+    def of(cls, covariance: Covariance, only_diagonal: bool) -> "_Entries":
+        n, device = covariance.size, covariance.raw.device
+        places = (
+            torch.arange(n, device=device).expand(2, n) if only_diagonal else torch.tril_indices(n, n, device=device)
+        )
+        return cls(places[0], places[1], n)
+
+    def taken(self, matrix: Tensor) -> Tensor:
+        return matrix[..., self.rows, self.columns]
+
+    def halved(self, values: Tensor) -> Tensor:
+        """Halve the diagonal's values, so that a dot product with another matrix's entries is ½ tr(X Y)."""
+        return torch.where(self.rows == self.columns, values / 2, values)
+
+    def matrix(self, values: Tensor) -> Tensor:
+        n = self.size
+        half = values.new_zeros(*values.shape[:-1], n * n).index_add(
+            -1, self.rows * n + self.columns, self.halved(values)
+        )
+        return half.unflatten(-1, (n, n)) + half.unflatten(-1, (n, n)).mT
+
+
+class Frame(NamedTuple):
+    """Coordinates of a covariance's parameters, in which a noise that is seen has the identity for information."""
+
+    L: Tensor  # (..., n, n): a step X moves the matrix by L X Lᵀ
+    entries: _Entries
+    basis: Tensor  # (..., parameters, entries): the X of each coordinate
+    change: Tensor  # (..., parameters, parameters): each coordinate in terms of those of `Information`
+    own: slice  # its place among the coordinates of Q and R
+
+    def by_variable(self, matrix: Tensor) -> Tensor:
+        """Return the diagonal of what the matrix's own block makes of the step X = I, within 0 and 1."""
+        on_diagonal = self.basis[..., self.entries.rows == self.entries.columns]
+        return apply(on_diagonal.mT, apply(matrix[..., self.own, self.own], on_diagonal.sum(-1) / 2)).clamp(0, 1)
+
+
+def frames_of(covariances: dict[str, Covariance], matrices: dict[str, Tensor]) -> dict[str, Frame]:
+    """Return the coordinates around these matrices of the covariances."""
+    ways, frames, start = directions(covariances), {}, 0
+    assert ways is not None
+    for name, covariance in covariances.items():
+        count, L = covariance._parameter_count, precise(root(covariance, matrices[name]))
+        entries = _Entries.of(covariance, count == len(covariance.groups.unique()))
+        half, units = whitener(L).unsqueeze(-3), ways[name].units(covariance.variances).unsqueeze(-1)
+        slopes = entries.taken(half @ precise(covariance.basis()) @ half.mT) * units
+        change = whitener(cholesky(entries.halved(slopes) @ slopes.mT))
+        frames[name] = Frame(L, entries, change @ slopes, change, slice(start, start := start + count))
+    return frames
+
+
+def in_frames(information: Information, frames: dict[str, Frame]) -> Tensor:
+    """Return the mean information of a cycle, over all the runs that share it, in the frames' coordinates."""
+    fisher = information.total / information.weight
+    for _ in range(2):  # its rows, and then its columns
+        fisher = torch.cat([frame.change @ fisher[..., frame.own, :] for frame in frames.values()], -2).mT
+    # A sample of a time-varying system can be indefinite.
+    values, vectors = torch.linalg.eigh(fisher.nan_to_num(0, 0, 0))
+    return (vectors * values.abs().unsqueeze(-2)) @ vectors.mT
+
+
+def _noisiness(covariance: Covariance, runs: int) -> float:
+    """Return the parameters for each variable and run. The noise in the matrix's eigenvalues grows with them."""
+    return covariance._parameter_count / (covariance.size * runs)
+
+
+def _rate(moving: Moving, updates: Tensor, gamma: Tensor, track: bool) -> Tensor:
+    """Return the size of the step, of shape (..., 1)."""
+    gamma = step_size(moving, updates, gamma, track)
+    rate = scoring_step(moving, updates, gamma).maximum(_tuning.matching_rate(gamma))
+    return torch.atleast_1d(rate.clamp(max=_tuning.LARGEST_RATE))
+
+
+def _metric_multiple(covariance: Covariance, moving: Moving, rate: Tensor, cycles: Tensor) -> Tensor:
+    """Return the multiple of EM's metric that joins the information: the damping, and the share of a prior."""
+    multiple = (moving["damping"] * rate).clamp(min=_tuning.LEAST_DAMPING)
+    return multiple if covariance.prior_matrix is None else multiple + score.prior_share(covariance, cycles)
