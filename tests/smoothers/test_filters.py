@@ -63,3 +63,17 @@ def test_a_nonlinear_observation_with_an_input():
     found = oem.smooth(model, with_gaps(y), inputs=inputs)
     z = (found.mean - (x + inputs["level"][:, None]).exp()) / found.sd
     assert 0.8 < z.std() < 1.2
+
+
+def test_the_local_filter_comes_near_the_kalman_smoother_in_any_units_and_keeps_records_apart():
+    units = 10.0 ** (torch.arange(24) % 3).double()
+    A = (0.5 * torch.eye(24) + 0.45 * torch.eye(24).roll(1, 1)) * units[:, None] / units
+    H = oem.systems.Select(range(0, 24, 2))
+    model = oem.StateSpaceModel(A, 0.3 * units**2, 0.2 * units[::2] ** 2, H, prior_mean=0, prior_cov=units**2)
+    y = with_gaps(model.simulate(50)[1])
+    records = {"a": y[:26], "b": y[26:34], "c": y[34:42], "d": y[42:]}
+    exact, found = oem.smooth(model, records), oem.smooth(model, records, filter="local", members=100)
+    # A filter alone is 0.4 standard deviations off, with 8% more spread.
+    assert ((found.state - exact.state) / exact.state_sd).square().nanmean().sqrt() < 0.2
+    for ratios in (found.state_sd / exact.state_sd, found.sd / exact.sd):
+        assert ratios.nanmean().item() == pytest.approx(1, abs=0.03)

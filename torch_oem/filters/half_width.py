@@ -51,7 +51,7 @@ class Networks(nn.Module):
         if (rung := math.ceil(math.log(ratio, RUNG) - 1e-5)) <= 0:
             return self.first
         if (key := (rung, half_width.device, half_width.dtype)) not in self._wider:
-            wider = taper._with_half_width(min(taper.half_width * RUNG**rung, self.widest))
+            wider = taper._with_half_width(min(taper.half_width * RUNG**rung, taper._limits[1]))
             self._wider = dict(list(self._wider.items())[1 - RUNGS_KEPT :])
             self._wider[key] = Network(wider, self.seen).to(half_width)
         return self._wider[key]

@@ -9,7 +9,7 @@ from torch_oem._angles import in_range
 from torch_oem.data.series import Rows
 from torch_oem.engines.choice import EngineChoice
 from torch_oem.passes.loop import Loop
-from torch_oem.smoothers import particles
+from torch_oem.smoothers import local, particles
 from torch_oem.smoothers.fixed_lag import at_fixed_lag
 from torch_oem.smoothers.moments import Moments
 from torch_oem.smoothers.until_forgotten import until_forgotten
@@ -43,6 +43,8 @@ def _smoothed(loop: Loop, blocks: Iterable[Rows], lag: int | None) -> Iterator[t
     filter = loop.step.filter
     if filter.linearizes:
         yield from until_forgotten(loop, blocks, lag)
+    elif filter.is_local:
+        yield from at_fixed_lag(loop, blocks, lag or local.LAG, local.LocalMoments(filter))
     elif hasattr(filter, "observation_noise"):
         yield from at_fixed_lag(loop, blocks, lag or particles.usual_lag(filter), particles.smoothed_particles)
     else:
