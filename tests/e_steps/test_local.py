@@ -73,6 +73,23 @@ def test_variables_that_differ_keep_their_own_variances(kind):
     assert_close(Q.variances.view(2, 10).mean(-1), double([0.5, 2.0]), atol=0, rtol=0.15)
 
 
+def test_standard_errors_are_the_scatter_of_the_estimates():
+    true_Q, runs = oem.StationaryCovariance.from_distances(20, [1.0, 0.3]), (32,)
+    y = oem.StateSpaceModel(drifting, true_Q, 0.5).simulate(80, batch_shape=runs)[1]
+    model = oem.StateSpaceModel(drifting, oem.StationaryCovariance(20, reach=1, batch_shape=runs), 0.5)
+    result = oem.fit(model, y, estimate="Q", filter="local", members=12, method="online")
+    assert_close(result.Q_se[:, 0, :2].mean(0), result.Q[:, 0, :2].std(0), rtol=0.3, atol=0)
+    assert result.as_dict()["Q_neighbour_covariance_se"] == pytest.approx(result.Q_se[:, 0, 1].mean().item(), rel=0.02)
+
+
+def test_a_state_too_large_for_a_matrix_has_the_errors_of_its_variances():
+    model = oem.StateSpaceModel(lambda x: 0 * x, oem.ScalarCovariance(600, 1.0), 1e-3)
+    result = oem.fit(model, normal(60, 600), estimate="Q", filter="local", members=20, method="online")
+    # A variance that is seen directly has the relative error √(2 / values), and the last iterate 1.4 times that.
+    assert 1.2 < result.as_dict()["Q_mean_variance_se"] / (2 / (60 * 600)) ** 0.5 < 1.7
+    assert result.Q_se is None and "95% interval" in repr(result)
+
+
 def test_uneven_steps_and_a_first_guess_of_zero():
     dt = double([0.5, 3.0]).repeat(120)
     model = oem.StateSpaceModel(None, oem.ScalarCovariance(200, 0.0), 0.2)

@@ -80,6 +80,33 @@ def test_few_members_come_near_the_kalman_filter_in_any_units():
     assert (ours[-1].analysis.variance / exact[-1].analysis.variance).mean() == pytest.approx(1, abs=0.12)
 
 
+@given(st.floats(-2, 3))
+def test_anomalies_get_the_analysis_variance_and_for_a_vague_observation_draw_nothing(exponent):
+    ratio, members = 10**exponent, normal(60, 300)
+    members = (members - members.mean(0)) / members.std(0)
+    filter = oem.LocalFilter(oem.StateSpaceModel(None, [0.0] * 300, 1 / ratio), 60, taper=oem.Taper(300, 0.4))
+    shares = filter(filter.state_from(members), normal(300)).analysis.variance * (1 + ratio)
+    assert shares.mean().item() == pytest.approx(1, abs=0.05)
+    assert ratio > 0.5 or shares.std() < 0.02  # perturbed observations scatter by up to 0.14
+
+
+def test_each_run_tunes_its_own_taper_in_any_units_and_a_given_width_is_kept():
+    def last_states(unit, taper=None):
+        Q = oem.KernelCovariance(100, 0.1 * unit**2, [0.3, 8.0])
+        model = oem.StateSpaceModel(None, Q, unit**2, prior_cov=Q)
+        filter, y = oem.LocalFilter(model, 12, taper=taper), unit * normal(40, 2, 100)
+        cycles = cycles_of(filter, y)
+        # A new filter has met none of the narrower tapers on the way.
+        resumed = cycles_of(oem.LocalFilter(model, 12, taper=taper), y[34:], cycles[33].analysis)
+        assert torch.equal(resumed[-1].analysis.members, cycles[-1].analysis.members)
+        return filter.half_width(cycles[-1].analysis)[:, 0]
+
+    white, smooth = tuned = last_states(1.0)
+    assert white < 2 and smooth > 7
+    assert_close(last_states(1e4), tuned)
+    assert last_states(1.0, oem.Taper(100, 4.0)).tolist() == [4, 4]
+
+
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=3), st.integers(0, 99), st.booleans())
 def test_tapers_are_positive_semi_definite(sides, seed, scattered):
     points = normal(30, len(sides), seed=seed).round(decimals=1)  # some of which coincide

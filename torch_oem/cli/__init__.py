@@ -238,7 +238,7 @@ def _with_default_estimate(flags: dict[str, Any]) -> dict[str, Any]:
 
 @main.command(epilog=EPILOG)
 @click.argument("model", metavar="SYSTEM")
-@_option("--size", COUNT, "Variables.  [default: 8 for lorenz96, 4096 for qg, else the model's own or 1]")
+@_option("--size", COUNT, "Variables.  [default: 8 for lorenz96, 128 for ks, 4096 for qg, else the model's own or 1]")
 @_option("--cycles", COUNT, "Length of the record.", 2000)
 @_option("--observe-every", COUNT, "Observe only every so many variables.", 1)
 @_option("--repeats", COUNT, "Independent experiments; the result is their mean.", 1)

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_oem._linalg import diagonal
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.state import State
 from torch_oem.e_steps import EStep
 from torch_oem.fitting.options import FitOptions
-from torch_oem.fitting.standard_errors import Errors
+from torch_oem.fitting.standard_errors import LARGEST_RELATIVE_ERROR, Errors
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.summary import History, Summary
 
@@ -71,6 +72,21 @@ class Estimate:
         if not self.errors or name not in self.errors.entries:
             return None
         return self.errors.entries[name].nan_to_num(torch.nan, torch.nan)
+
+    def variance_errors(self, name: str) -> Tensor | None:
+        """Return those of the variances alone, which a state that is too large for a matrix has as well."""
+        if (entries := self.standard_errors(name)) is not None:
+            return diagonal(entries)
+        if not self.errors or name not in self.errors.variances:
+            return None
+        errors, variances = self.errors.variances[name], getattr(self.model, name).variances
+        return errors.where(errors < LARGEST_RELATIVE_ERROR * variances, torch.nan)
+
+    def features(self, name: str) -> dict[str, tuple[Tensor, Tensor | None]]:
+        """Return the mean variance of Q or R and its structure's own parameters, each with its error if it has one."""
+        covariance, errors = getattr(self.model, name), self.errors or Errors({}, {}, {}, {}, {})
+        own = {key: (value, errors.features.get(f"{name}_{key}")) for key, value in covariance.features().items()}
+        return {"mean_variance": (covariance.variances.mean(-1), errors.mean_variance.get(name))} | own
 
     @property
     def covariances(self) -> dict[str, Covariance]:

@@ -96,7 +96,7 @@ def _own_errors(errors: Errors, whole: Enlarged, names: list[str]) -> Errors:
 
     variances = own(errors.variances)
     unknown = {name: values[..., 0] * torch.nan for name, values in variances.items()}
-    return Errors(own(errors.entries, 2), unknown, variances, own(errors.alone))
+    return Errors(own(errors.entries, 2), unknown, variances, own(errors.alone), {})
 
 
 def _pooled(means: Tensor, variances: Tensor, model: StateSpaceModel) -> tuple[Tensor, Tensor]:

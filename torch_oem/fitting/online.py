@@ -17,7 +17,7 @@ from torch_oem.data.series import Rows, Trace
 from torch_oem.data.tree import pack, unpack
 from torch_oem.e_steps import EStep, LaggedSmoother
 from torch_oem.engines.choice import EngineChoice
-from torch_oem.fitting import lasting, scales, second_thoughts, standard_errors
+from torch_oem.fitting import lasting, local_errors, localizing, scales, second_thoughts, standard_errors
 from torch_oem.fitting.coefficient_errors import with_coefficient_errors
 from torch_oem.fitting.curvature import require_usable_observation
 from torch_oem.fitting.estimate import Estimate, Event
@@ -67,7 +67,8 @@ class Estimation:
 
     def __init__(self, model: StateSpaceModel, plan: Plan) -> None:
         self.original, self.plan = model, plan
-        self.options = plan.options.for_enlarged(model) if plan.options.enlarges(model) else plan.options
+        self.asked = plan.options.for_enlarged(model) if plan.options.enlarges(model) else plan.options
+        self.options, self.needs_no_taper = self.asked, False  # until a trial on the opening rows has chosen the filter
         self.engines = EngineChoice(plan.options.engine, plan.options.compile)
         self.cycles = 0
         self.held: list[Rows] = []  # every row so far, for as long as they may be needed again
@@ -137,6 +138,8 @@ class Estimation:
         assert last.summary is not None
         if names:
             self._require_sound(last)
+        is_scored = e_step and e_step.is_local and not procedure.facts()
+        errors = local_errors.of_loop(loop, self.cycles) if is_scored else last.errors()
         self.estimate = Estimate(
             model=with_own_weights(self.model),  # or a later fit that learns would change this one's result
             options=self.options,
@@ -147,7 +150,7 @@ class Estimation:
             last_analysis=last.loop.state,
             filter=type(loop.step.filter).__name__,
             history=History.join(histories + procedure.histories),
-            errors=standard_errors.reported(last.errors(), self.model, self.floors, procedure.observed_errors),
+            errors=standard_errors.reported(errors, self.model, self.floors, procedure.observed_errors),
             parameter_errors=procedure.parameter_errors,
             aic=procedure.aic,
             engine=engine.name,
@@ -210,10 +213,11 @@ class Estimation:
         # A slice would be stored with the whole tensor that it is cut from.
         self.held = [Rows.join(self.held).map(Tensor.clone)] if self.held else []
         own = {name: getattr(self, name) for name in self._stored}
-        gathered = {"summary": self.online.summary}
+        gathered = {"summary": self.online.summary, "needs_no_taper": self.needs_no_taper}
         return {"loop": self.loop.state_dict(), "procedure": self.procedure.state_dict(), **pack(own | gathered)}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.needs_no_taper = saved.get("needs_no_taper", False)
         self._begin(*unpack([saved["first_row"], saved["first_cycle"]]))
         if (saved.get("procedure") is None) != (self.procedure.state_dict() is None):
             raise ValueError("cannot resume: only one of the checkpoint and this run trains by gradients or batches")
@@ -233,10 +237,16 @@ class Estimation:
             yield Event("online", self.cycles, rows, Trace.join([trace for _, trace in self.online.run(rows)]), True)
 
     def _begin(self, opening: Rows, first_cycle: Rows) -> None:
-        plan, options, model = self.plan, self.options, self.original._with_own_covariances()
+        plan, options, model = self.plan, self.asked, self.original._with_own_covariances()
         noise = guess_from_data(model, opening, options.outliers, plan.options.bias)
         if plan.options.enlarges(model):
             model, noise = lasting.enlarged(model, plan.options, opening, noise)
+        if (
+            plan.build_procedure is procedure_for
+            and (found := localizing.needs_no_taper(options, model, opening, noise)) is not None
+        ):
+            self.needs_no_taper = found
+        self.options = options = localizing.unlocalized(options, model) if self.needs_no_taper else options
         started = time.perf_counter()
         self.floors = variance_floors(noise, options.names)
         step = replace(options.step(model, self.floors), joins_records=first_cycle.record is not None)

@@ -120,16 +120,21 @@ class FitOptions:
     def _filter(self, model: StateSpaceModel) -> Filter:
         if callable(self.filter):
             return self.filter(model)
-        n = model.size
-        members = (50 if n < 40 else int(2.5 * n) if n <= 100 else 40) if self.members is None else self.members
-        name = self._best_filter(model, members) if self.filter == "auto" else self.filter
+        members = self.members_for(model)
+        name = self.best_filter(model) if self.filter == "auto" else self.filter
         if name == "kalman":
             return KalmanFilter(model, outliers=self.outliers)
         if name == "sqrt" and self.members is None:
-            members = max(members, n + 10)
+            members = max(members, model.size + 10)
         return getattr(filters, FILTERS[name])(model, members, outliers=self.outliers)
 
-    def _best_filter(self, model: StateSpaceModel, members: int) -> str:
+    def members_for(self, model: StateSpaceModel) -> int:
+        n = model.size
+        return (50 if n < 40 else int(2.5 * n) if n <= 100 else 40) if self.members is None else self.members
+
+    def best_filter(self, model: StateSpaceModel) -> str:
+        """Return the filter that "auto" stands for, as far as can be told without the data."""
+        members = self.members_for(model)
         if self.e_step not in ("auto", "lagged"):
             return "enkf"
         own = model._reported()

@@ -24,10 +24,11 @@ LARGEST_RELATIVE_ERROR = 100
 class Errors(NamedTuple):
     """Standard errors of the estimated covariances, by name."""
 
-    entries: dict[str, Tensor]  # (..., n, n); NaN where there is none
+    entries: dict[str, Tensor]  # (..., n, n); NaN where there is none. Left out for a large state
     mean_variance: dict[str, Tensor]
     variances: dict[str, Tensor]  # (..., n), however large: infinite where the data say nothing
     alone: dict[str, Tensor]  # the same, if the other covariance were known
+    features: dict[str, Tensor]  # such as "Q_length", where the structure's own parameters were estimated
 
 
 def from_information(
@@ -64,7 +65,7 @@ def reported(
     errors = expected
     if found:
         observed, regular = cast(found, model.prior_mean.device, widest(model.prior_mean.device))
-        errors = Errors({}, {}, {}, {})
+        errors = Errors({}, {}, {}, {}, {})
         for merged, new, old in zip(errors, observed, expected or [None] * len(errors), strict=True):
             for name, values in new.items():
                 where = regular[(..., *[None] * (values.ndim - regular.ndim))]
@@ -73,7 +74,8 @@ def reported(
         assert errors is not None
         variances = getattr(model, name).variances.detach()
         free = variances > 3 * floor
-        errors.entries[name] = torch.where(outer(free), errors.entries[name], torch.nan).to(variances)
+        if name in errors.entries:
+            errors.entries[name] = torch.where(outer(free), errors.entries[name], torch.nan).to(variances)
     return errors
 
 
@@ -121,7 +123,7 @@ def _joined(information: Tensor, slopes: dict[str, Tensor], covariances: dict[st
         return information
     blocks = _blocks(slopes)
     own, other = blocks.pop(shared), blocks.popitem()[1]
-    cross = _inverse_root(information[..., other, other]) @ information[..., other, own]
+    cross = inverse_root(information[..., other, other]) @ information[..., other, own]
     each = information[..., own, own] - cross.mT @ cross
     information = information.clone()
     information[..., own, own] += pool(each, shape) * (each.shape[:-2].numel() // shape.numel()) - each
@@ -130,14 +132,14 @@ def _joined(information: Tensor, slopes: dict[str, Tensor], covariances: dict[st
 
 def _propagate(slopes: dict[str, Tensor], information: Tensor, covariances: dict[str, Covariance]) -> Errors:
     """Carry the inverse information over to the matrices, given their slopes by the first of its parameters."""
-    root, errors = _inverse_root(information), Errors({}, {}, {}, {})
+    root, errors = inverse_root(information), Errors({}, {}, {}, {}, {})
     for name, own in _blocks(slopes).items():
         slope, variances, n = slopes[name], covariances[name].variances.detach(), covariances[name].size
         on_diagonal = slice(None, None, n + 1 if slope.shape[-1] > n else 1)
         moves = slope != 0
         unknown = (moves & ~(diagonal(information)[..., own, None] > 0)).any(-2)
         spread = root[..., own] @ slope
-        alone = _inverse_root(information[..., own, own]) @ slope[..., on_diagonal]
+        alone = inverse_root(information[..., own, own]) @ slope[..., on_diagonal]
         flat = torch.where(moves.any(-2), spread.norm(dim=-2).masked_fill(unknown, torch.inf), torch.nan)
         mean = spread[..., on_diagonal].mean(-1).norm(dim=-1).masked_fill(unknown[..., on_diagonal].any(-1), torch.nan)
         flat, mean, alone = (
@@ -164,7 +166,7 @@ def _normalised(information: Tensor) -> tuple[Tensor, Tensor]:
     return (information * outer(scale)).nan_to_num(0, 0, 0), scale
 
 
-def _inverse_root(information: Tensor) -> Tensor:
+def inverse_root(information: Tensor) -> Tensor:
     """Return W such that WᵀW is the inverse. A direction without information gets an error that is merely huge."""
     normalised, scale = _normalised(information)
     values, vectors = torch.linalg.eigh(normalised)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_oem import _tuning
-from torch_oem._linalg import apply, diagonal, on_host, pool
+from torch_oem._linalg import apply, diagonal, on_host, outer, pool
 from torch_oem.covariances import Covariance, FullCovariance
 from torch_oem.evidence import EnsembleScore, Statistic
 from torch_oem.optim.blocks import Scores, apart, together
@@ -57,14 +57,29 @@ def _update(
     if not track:
         rate = rate.minimum(_tuning.MOST_SCORING * step_size(noise[first], updates, gamma, track))
         own_rate = own_rate.minimum(_tuning.MOST_SCORING * gamma)
-    steps = shared_steps(list(covariances.values()), slope, (cycles * rate).clamp(max=1))
+    weight, growths = (cycles * rate).clamp(max=1), []
+    steps = shared_steps(list(covariances.values()), slope, weight)
     for (name, covariance), step in zip(covariances.items(), steps, strict=True):
         moving = noise[name]
         if covariance._factor_offsets() is not None:
             moving = step_entries(covariance, moving, blocks[name], own_rate, 1 + step[..., 0])
         moved = covariance._with_raw(covariance._with_raw(moving["raw"])._moved(step))
         noise[name] = moving | {"raw": above_floor(moved, moving["floor"])}
+        growth = covariance._with_raw(noise[name]["raw"]).variances.mean(-1) / covariance.variances.mean(-1)
+        growths.append(growth.nan_to_num(1, 1).unsqueeze(-1).expand(*slope.gradient.shape[:-1], step.shape[-1]))
+    if not track:
+        noise[first] = with_information(noise[first], slope.information / cycles, weight, torch.cat(growths, -1))
     return noise
+
+
+def with_information(moving: Moving, newest: Tensor, weight: Tensor, growth: Tensor) -> Moving:
+    """Keep the mean of one cycle's information, for the standard errors. It forgets as the estimates do.
+
+    Each direction is a share of its covariance, which the step has just multiplied by `growth`.
+    """
+    newest = newest.nan_to_num(0, 0, 0)
+    mean = moving.get("shared_information", newest).lerp(newest, weight.unsqueeze(-1))
+    return moving | {"shared_information": mean * outer(growth)}
 
 
 class Slope(NamedTuple):

@@ -12,10 +12,10 @@ Z_95 = 1.96
 
 def intervals_of(estimate: Estimate, name: str) -> list[list[float]] | None:
     """Return both ends for each variance of Q or R, over runs for their mean. One that may be zero starts there."""
-    if (errors := estimate.standard_errors(name)) is None:
+    if (errors := estimate.variance_errors(name)) is None:
         return None
     variances = over_runs(getattr(estimate.model, name).variances, 1)
-    lower, upper = variance_interval(variances.tolist(), over_runs(errors, 2).diagonal().tolist())
+    lower, upper = variance_interval(variances.tolist(), over_runs(errors, 1).tolist())
     may_be_zero = np.array(over_runs(near_zero(estimate, name).float(), 1).tolist()) > 0.5
     return np.column_stack([np.where(may_be_zero, 0 * lower, lower), upper]).tolist()
 

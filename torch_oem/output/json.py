@@ -22,8 +22,9 @@ def as_dict(report: Report) -> dict[str, Any]:
             contents[name] = _plain(over_runs(covariance.matrix, 2))
             contents[f"{name}_se"] = None if errors is None else _plain(over_runs(errors, 2))
             contents[f"{name}_interval"] = None if errors is None else _plain(intervals_of(report.estimate, name))
-        for feature, values in {"mean_variance": covariance.variances, **covariance.features()}.items():
+        for feature, (values, error) in report.estimate.features(name).items():
             contents[f"{name}_{feature}"] = _plain(values.mean())
+            contents |= {} if error is None else {f"{name}_{feature}_se": _plain(error.mean())}
     contents |= {
         "log_likelihood": _plain(report.log_likelihood.mean()),
         "columns": report.labels.columns,

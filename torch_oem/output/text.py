@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_oem._linalg import diagonal, outer
+from torch_oem._linalg import outer
 from torch_oem._names import printable
 from torch_oem.fitting import terms
 from torch_oem.fitting.estimate import PROCEDURES
@@ -63,7 +63,7 @@ def _training(facts: dict[str, Any]) -> str:
 
 
 def _table(report: Report, name: str, title: str) -> list[str]:
-    covariance, errors = getattr(report.estimate.model, name), report.estimate.standard_errors(name)
+    covariance, errors = getattr(report.estimate.model, name), report.estimate.variance_errors(name)
     labels, units = report.labels, report.labels.units
     reported = dict(enumerate(labels.columns))
     if name == "Q" and not (reported := terms.reported_variances(report.estimate.model, labels.states, labels.columns)):
@@ -80,7 +80,7 @@ def _table(report: Report, name: str, title: str) -> list[str]:
     variances = over_runs(covariance.variances, 1)
     table = [["", *names], ["variance", *(_rounded(value, 4) for value in variances[shown].tolist())]]
     if errors is not None:
-        values = diagonal(over_runs(errors, 2))[shown].tolist()
+        values = over_runs(errors, 1)[shown].tolist()
         table.append(["std. error", *(_rounded(value, 2) for value in values)])
         ends = intervals_of(report.estimate, name) or []
         table.append(["95% interval", *(_span(*ends[i]) for i in shown)])
@@ -94,9 +94,10 @@ def _table(report: Report, name: str, title: str) -> list[str]:
     note = " (fixed)" if name not in report.estimate.floors else " (no standard errors)" * (errors is None)
     lines = [title + note, *_aligned(table)]
     more = f"{len(reported) - len(names):,} more; " * (len(reported) > len(names))
-    features = {"mean variance": variances, **covariance.features()}
     overall = ", ".join(
-        f"{key.replace('_', ' ')} {_rounded(float(values.mean()), 4)}" for key, values in features.items()
+        f"{key.replace('_', ' ')} {_rounded(float(values.mean()), 4)}"
+        + (f" ± {_rounded(float(error.mean()), 2)}" if error is not None and error.isfinite().all() else "")
+        for key, (values, error) in report.estimate.features(name).items()
     )
     if len(reported) < covariance.size:  # the variances of unlike components have no useful mean
         return lines + [f"  {more[:-2]}"] * bool(more)

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from torch.nn.functional import one_hot
 
-from torch_oem._linalg import diagonal
 from torch_oem.covariances import Covariance
 from torch_oem.diagnostics.variances import near_zero
 from torch_oem.fitting import terms
@@ -47,8 +46,8 @@ class NoiseRow:
         self.variances = over_runs(self.covariance.variances, 1)[self.shown]
         self.truth = None if truth is None else over_runs(truth.variances, 1)[self.shown]
         self.errors, self.mean_error = np.full(self.size, np.nan), np.nan
-        if self.is_estimated and estimate.errors:
-            self.errors = over_runs(diagonal(estimate.errors.entries[name]), 1)[self.shown]
+        if estimate.errors and (errors := estimate.variance_errors(name)) is not None:
+            self.errors = over_runs(errors, 1)[self.shown]
             if self.size == self.covariance.size:
                 self.mean_error = float(over_runs(estimate.errors.mean_variance[name], 0))
         ends = np.array(intervals_of(estimate, name) or np.full((self.covariance.size, 2), np.nan))
