@@ -118,7 +118,11 @@ def cancels(cross: Tensor, N: Tensor, variances: Tensor, dtype: torch.dtype) -> 
 
 def regress(outputs: Tensor, inputs: Tensor) -> Tensor:
     """Return the slope (..., p, n) of members (..., m, p) on members (..., m, n); with m ≤ n, that of least norm."""
-    outputs, inputs = centred(outputs), centred(inputs)
+    return slope(centred(outputs), centred(inputs))
+
+
+def slope(outputs: Tensor, inputs: Tensor) -> Tensor:
+    """Return what `regress` does, given the members' anomalies."""
     if inputs.shape[-2] > inputs.shape[-1]:
         half = whitener(cholesky(inputs.mT @ inputs))
         return outputs.mT @ (inputs @ half.mT) @ half

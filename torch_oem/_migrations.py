@@ -6,6 +6,8 @@ import torch
 
 NEW_FIELDS = {
     "Rows": {"record": None},
+    "State": {"_tried": None},
+    "Forecast": {"_tried": None},
     "Trace": {"steps": None},
     "Summary": {"unscored": None, "last_given": None, "last_variance": None},
     "History": {"unscored": None},
@@ -74,6 +76,9 @@ def _loop(loop: dict[str, Any], estimated: str, has_bias: bool) -> dict[str, Any
     """Gather the carry and the position from the model, the state, the E-step, the optimizer and its schedule."""
     model, state, window = loop["model"], loop["state"], e_step_state(loop.get("e_step", {}))
     index, seed, covariance = state.pop("index"), state.pop("seed"), state["covariance"]
+    del state["_tried"]
+    if "frame" in state["memory"]:
+        state["memory"]["trials"] = state["mean"].new_zeros(*state["mean"].shape[:-1], 2)
     ticks = loop["schedule"]["last_epoch"] if "schedule" in loop else index
     position = {"seen": index, "lag": 0, "pending": 0} | window.get("position", {})
     if state["members"] is None and covariance is not None and not any(covariance.stride()[:-2]):

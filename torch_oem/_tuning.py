@@ -97,3 +97,28 @@ def correlation_weight(updates: Any) -> Any:
 
 # A value that is surprising for more cycles on end than this is no outlier: the filter is what is wrong.
 LONGEST_OUTLIER_RUN = 3
+
+# A plain cycle's noise is at least this multiple of its regression's error, up to this share of the forecast variance.
+LASTING_ERROR, MOST_INFLATION = 10.0, 0.01
+# An iterated cycle takes so many forecasts. Two are too few for the longest cycles.
+ITERATED_FORECASTS = 4
+# The members of a later round keep a little of their spread in every direction, or the slope would be rounding error.
+MOST_NARROWING = 1 - 1e-4
+# Iterating pays above this mean square move of the analysis, in units of Q plus this share of the analysis variance.
+MOVE_THAT_PAYS, SPREAD_SHARE = 0.02, 0.05
+# One wild cycle must not keep a run iterating for long.
+LARGEST_MOVE, LEAST_TRIAL_WEIGHT = 10.0, 0.02
+
+
+def trial_weight(earlier: Any) -> Any:
+    """Return a trial's share of the running mean, after so many earlier ones. The spin-up is soon forgotten."""
+    return 3 / (earlier + 3)
+
+
+# A round whose innovation is implausible adds this share of the forecast variances per unit of `surprise`, up to all.
+SURPRISE_INFLATION = 0.1
+
+
+def surprise(square: Any, values: Any) -> Any:
+    """Return, per value, by how much dᵀ S⁻¹ d exceeds a bound that chance seldom does (Laurent and Massart, 2000)."""
+    return (square - values - 2 * (3 * values) ** 0.5 - 6) / values

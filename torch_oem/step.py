@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_oem import _tuning
 from torch_oem._linalg import on_host, sample_covariance
 from torch_oem.data.series import Rows, entry
-from torch_oem.data.state import Analysed, Cycle, Linearization, State
+from torch_oem.data.state import Analysed, Cycle, Linearization, State, Tried
 from torch_oem.data.step_length import StepLength, substeps, with_substeps
 from torch_oem.data.tree import cast, map_tensors
 from torch_oem.e_steps import EStep
@@ -63,6 +63,7 @@ class Phase(NamedTuple):
     release: int  # the number of statistics that come out
     substeps: int  # of the cycle's length, or 0 for a usual step
     restarts: bool = False
+    tried: Tried | None = None  # or None to leave that to the filter, which must then read its state
 
 
 class Schedule(NamedTuple):
@@ -208,7 +209,7 @@ class OnlineStep:
         if isinstance(dt, Tensor):
             dt = with_substeps(dt, phase.substeps, self.model._resolution)
         state = State(**carry.filter | {"memory": carry.filter["memory"] | row.draws}, index=row.done, seed=row.seed)
-        cycle = self.filter(state, row.y, dt, **row.inputs)
+        cycle = self.filter(replace(state, _tried=phase.tried), row.y, dt, **row.inputs)
         cycle = _restarted(cycle, row.restart) if row.restart else cycle
         window, statistics = self.pure_e_step.step(carry.window, cycle, phase.lag, phase.release)
         # Importance sampling hands the cycle back with the effective size of its own weights.

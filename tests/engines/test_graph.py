@@ -104,7 +104,7 @@ class Launches(TorchDispatchMode):
 
 
 @torch.no_grad()
-def launches_on_a_fake_device(loop, rows):
+def launches_on_a_fake_device(loop, rows, tried="all"):
     """Return the operations of a cycle that releases a statistic. Fakes raise if it reads a value or mixes devices."""
     step, position = loop.step, loop.position
     carry = step.laid_out(loop.carry, position)
@@ -117,7 +117,7 @@ def launches_on_a_fake_device(loop, rows):
 
         step.filter._apply(fake)
         carry, row = map_tensors(fake, (carry, row))
-        function = graph.InPlace(step, carry, row, phase)
+        function = graph.InPlace(step, carry, row, phase._replace(tried=tried))
         with Launches() as launches:
             outputs = function(tensors((carry, row)))
     assert all(output.device.type == "meta" for output in outputs)
@@ -133,8 +133,8 @@ def test_joint_step_reads_no_value_and_takes_few_launches(early_joint_step):
     step = FitOptions("QR", lag=3).step(model_of(torch.tanh), dict.fromkeys("QR", torch.zeros(4).double()))
     loop, rows = Loop(step, 0, torch.Size()), Rows(y=normal(40, 4))
     loop.trace(rows)
-    names = launches_on_a_fake_device(loop, rows)
-    assert "gain" in loop.carry.estimates.noise["Q"] and "lift_fresh" not in names and len(names) <= 390
+    names = launches_on_a_fake_device(loop, rows, tried="none")
+    assert "gain" in loop.carry.estimates.noise["Q"] and "lift_fresh" not in names and len(names) <= 395
 
 
 @pytest.mark.parametrize(("size", "members"), [(8, 50), (40, 100)])
@@ -143,8 +143,8 @@ def test_default_cycle_takes_few_launches(size, members, runs):
     Q, R = oem.FullCovariance(size, batch_shape=runs), oem.DiagonalCovariance(size, batch_shape=runs)
     options = FitOptions("QR", members=members)
     step = options.step(oem.StateSpaceModel(torch.tanh, Q, R), dict.fromkeys("QR", torch.zeros(size).double()))
-    names = launches_on_a_fake_device(Loop(step, 0, torch.Size([3])), Rows(y=normal(4, 3, size)))
-    assert "linalg_cholesky_ex" in names and len(names) <= 340
+    names = launches_on_a_fake_device(Loop(step, 0, torch.Size([3])), Rows(y=normal(4, 3, size)), tried="none")
+    assert "linalg_cholesky_ex" in names and len(names) <= 345
 
 
 def slow_walk():

@@ -16,9 +16,9 @@ from torch_oem.passes.loop import Loop
 pytestmark = pytest.mark.usefixtures("early_joint_step")
 
 
-def lorenz96(Q, observation=None, columns=8, runs=()):
+def lorenz96(Q, observation=None, columns=8, runs=(), steps=1):
     R = oem.DiagonalCovariance(columns, batch_shape=runs)
-    return oem.StateSpaceModel(oem.systems.Lorenz96(8, step=0.05, steps=1), Q, R, observation, prior_mean=2.0)
+    return oem.StateSpaceModel(oem.systems.Lorenz96(8, step=0.05, steps=steps), Q, R, observation, prior_mean=2.0)
 
 
 def uneven(*shape):
@@ -44,6 +44,7 @@ def scaled(x, push):
 
 linearly_pushed.linear = scaled.linear = True
 ALL = {"track": True, "bias": True, "outliers": 2.0}
+SHORT_AND_LONG = torch.tensor([0.1, 1.0]).double().expand(90, 2)
 # The model, the filter, what is estimated, the runs, the step lengths, and further options.
 CASES = {
     "linear": (linear_model(), "kalman", "QR", (), None),
@@ -64,6 +65,8 @@ CASES = {
     ),
     "full": (lorenz96(oem.FullCovariance(8, batch_shape=(3,)), runs=(3,)), "sqrt", "QR", (3,), None),
     "tracked": (lorenz96(oem.FullCovariance(8)), "sqrt", "QR", (), None, ALL),
+    "iterated": (lorenz96(oem.FullCovariance(8), steps=6), "sqrt", "QR", (), None, ALL),
+    "iterated in some of the runs": (lorenz96(oem.ScalarCovariance(8), steps=3), "sqrt", "QR", (2,), SHORT_AND_LONG),
     "tracked, R alone": (linear_model(), "kalman", "R", (2,), None, {"track": True}),
     "bias, with one covariance": (linear_model(), "kalman", "Q", (3,), uneven(90), {"bias": True}),
     "wide and tracked": (oem.ConstantVelocity(1, batch_shape=(67,)), "kalman", "QR", (67,), uneven(90, 67), ALL),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -13,6 +13,9 @@ from torch_oem._status import raise_on_failure
 from torch_oem.data.random import seeded_generator, white_noise
 from torch_oem.data.step_length import StepLength
 from torch_oem.data.tree import Bundle, Series
+
+Tried = Literal["none", "some", "all"]
+"""The runs that get a second forecast in a cycle. "some" are those for which iterating has paid so far."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +29,7 @@ class State(Bundle):
     memory: dict[str, Tensor] = field(default_factory=dict)  # whatever else the filter carries, per run
     index: int = 0
     seed: int = 0
+    _tried: Tried | None = None  # in the cycle that starts from here, where the caller has decided
 
     @property
     def variance(self) -> Tensor:

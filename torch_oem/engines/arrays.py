@@ -18,7 +18,8 @@ from torch_oem.e_steps.window import Lagged, held, latest
 from torch_oem.engines import maps
 from torch_oem.engines.base import numbers
 from torch_oem.engines.called import CalledDynamics
-from torch_oem.filters.square_root import lay_out
+from torch_oem.filters.iteration import is_trial
+from torch_oem.filters.square_root import SquareRootFilter, lay_out
 from torch_oem.optim.m_step import Estimates
 from torch_oem.optim.moving import Moving
 from torch_oem.step import Carry, OnlineStep, Schedule
@@ -26,6 +27,7 @@ from torch_oem.step import Carry, OnlineStep, Schedule
 if TYPE_CHECKING:
     from torch_oem.kernels.cycle import Chunk, Window
     from torch_oem.kernels.filtering import LinearParts
+    from torch_oem.kernels.iterating import Iteration
     from torch_oem.kernels.m_step import Noise
 
 # Wide matrices are a kernel of their own to compile, which a few runs would not repay. Large ones outgrow the cache.
@@ -90,7 +92,7 @@ class KernelCall:
         out = Out(*(np.empty((cycles, units, *shape)) for shape in shapes))
         called = self._share_out(chunk, window, out)
         status = layout.tensor(out.status)
-        raise_on_failure(status[: called.done] if called else status, self.schedule.position.done + 1)
+        raise_on_failure(status[: called.done] if called and called.error else status, self.schedule.position.done + 1)
         if called and called.error:
             raise called.error
         Q, R = chunk.noises
@@ -129,7 +131,7 @@ class KernelCall:
         if compiled is None or (m and self.rows.dt is not None):
             # Torch moves the members of all runs at once, so these take each cycle together.
             memory = cycle.Memory.of(empty, chunk, window, units, groups)
-            called = CalledDynamics(self.model, self.rows, memory.members, self.layout.runs, compiled)
+            called = CalledDynamics(self.model, self.rows, memory, self.layout.runs, compiled)
             cycle.advance(0, 1, chunk, called.forecaster, window, out, memory, dense.Work.of(empty, n, p, k, m))
             return called
 
@@ -185,10 +187,20 @@ class KernelCall:
             updates,
             np.reshape(shares, (1, -1, 1, 1)),
             frames,
+            self._iteration(),
             float(step.filter.outliers or 0),
             bias is not None,
             *self._restarts(),
         )
+
+    def _iteration(self) -> "Iteration":
+        from torch_oem.kernels.iterating import Iteration
+
+        filter, tried = self.step.filter, is_trial(np.arange(len(self.rows)) + numbers(self.rows, self.schedule).start)
+        if not isinstance(filter, SquareRootFilter):
+            return Iteration(np.empty((1, 1, 1, 2)), tried, 1, 0.0)
+        trials = self.layout.series(self.carry.filter["memory"]["trials"][None], 1, 2).copy()
+        return Iteration(trials, tried, filter._most_forecasts, filter._threshold)
 
     def _restarts(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
         """Return the number of the prior that each cycle ends with, or -1, and those priors."""
@@ -276,6 +288,7 @@ class KernelCall:
         members = None
         if self.step.filter.members:
             memory["frame"] = torch.from_numpy(chunk.frames[len(self.rows) % 2]).expand(*layout.runs, -1, -1)
+            memory["trials"] = layout.tensor(chunk.iteration.trials, 2)[0]
             members = lay_out(State(mean=mean, covariance=covariance, memory=memory))
         covariance = covariance[(0,) * len(layout.runs)] if layout.alike else covariance
         return before | {"mean": mean, "covariance": covariance, "members": members, "memory": memory}

@@ -21,6 +21,7 @@ from torch_oem.engines.base import Engine, common_refusal, numbers
 from torch_oem.engines.capture import captured, copy_all, frozen, separate
 from torch_oem.engines.eager import EagerEngine
 from torch_oem.filters import EnsembleKalmanFilter, KalmanFilter, SquareRootFilter
+from torch_oem.filters.iteration import is_trial
 from torch_oem.step import Carry, OnlineStep, Phase, Row, Schedule
 
 # The host reads a few numbers between chunks, and a GPU fills a chunk far sooner than a CPU.
@@ -77,10 +78,14 @@ class GraphEngine(Engine):
             self._graphs = [Graphs(step, carry, self.compile)]
         graphs, fields = self._graphs[0], dict[str, Any]()
         copy_all(tensors(graphs.carry, carry))
+        tried = None
         for k, (row, phase) in enumerate(step.prepared(rows, schedule, step.state(carry, position))):
+            # Only a trial of all runs sets one iterating, so between trials nothing need be read.
+            if tried in (None, "all") or is_trial(row.done + 1):
+                tried = step.filter._tried(step.state(graphs.carry, position._replace(done=row.done)))
             # In a graph, the length is a tensor, and nothing knows the cycle's number.
             dt = None if row.dt is None or rows.dt is None else rows.dt[k]
-            entry = graphs.advance(row._replace(dt=dt, done=0), phase)
+            entry = graphs.advance(row._replace(dt=dt, done=0), phase._replace(tried=tried))
             fields = fields or map_tensors(lambda part: part.new_empty(len(rows), *part.shape), entry)
             copy_all([(series[k], part) for series, part in tensors(fields, entry)])
         carry = map_tensors(separate, graphs.carry)

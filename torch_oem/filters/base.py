@@ -16,7 +16,7 @@ from torch_oem._linalg import not_finite, on_host
 from torch_oem._long_steps import instant
 from torch_oem._signatures import SD, TURN
 from torch_oem._status import Status
-from torch_oem.data.state import Cycle, Forecast, State
+from torch_oem.data.state import Cycle, Forecast, State, Tried
 from torch_oem.data.step_length import StepLength
 from torch_oem.filters.domain import within_domain
 from torch_oem.filters.outliers import without_outliers
@@ -91,6 +91,7 @@ class Filter(nn.Module):
         if SD in inputs or self.model.usual_sd is not None:
             inputs[SD] = self._checked_sd(inputs.get(SD), state)
         inputs = {name: _as_input(name, value, state) for name, value in inputs.items()}
+        tried = self._tried(state) if propagated is None else "none"
         if propagated is None:
             propagated = within_domain(lambda members: self.model.propagate(members, dt, **inputs), start)
         elif (propagated := as_numbers(propagated, "propagated").to(start)).shape != start.shape:
@@ -101,6 +102,7 @@ class Filter(nn.Module):
                 index=state.index + 1,
                 seed=state.seed,
                 memory=state.memory,
+                _tried=tried,
                 previous=state,
                 propagated=propagated,
                 dt=dt,
@@ -121,6 +123,7 @@ class Filter(nn.Module):
         cycle = self._analyse(forecast, y.nan_to_num(0, 0, 0), size < math.inf)
         if self.outliers is not None:
             cycle = without_outliers(cycle, self.outliers, self._analyse)
+        cycle = cycle if forecast._tried in (None, "none") else self._iterated(cycle)
         analysed = (cycle.analysis.mean + cycle.analysis.variance).sum(-1) + cycle.log_likelihood
         status = cycle.status.masked_fill(not_finite(analysed) & (cycle.status == 0), Status.ANALYSIS_NOT_FINITE.value)
         status = status.masked_fill(
@@ -130,6 +133,10 @@ class Filter(nn.Module):
         if on_host(status):
             cycle.check()
         return cycle
+
+    def choices(self, state: State) -> dict[str, float]:
+        """Return what the filter has chosen for itself by this state, as a mean over the runs."""
+        return {"forecasts_per_cycle": 1}
 
     def _start(self, prior: State) -> State:
         """Complete a state that holds the prior's mean."""
@@ -167,6 +174,14 @@ class Filter(nn.Module):
         if sd.shape[-1:] not in ((), (p,)) or (on_host(sd) and not ((sd > 0) & sd.isfinite()).all()):
             raise ValueError(f"cycle {state.index + 1}: {SD} must be {p} positive numbers, not {sd!r:.80}")
         return sd.expand(*sd.shape[:-1], p)
+
+    def _tried(self, state: State) -> Tried:
+        """Return which runs get a second forecast in the cycle that starts from this state."""
+        return "none"
+
+    def _iterated(self, first: Cycle) -> Cycle:
+        """Return the cycle after its later rounds, in a filter that tries any."""
+        raise NotImplementedError
 
     def _checked(self, y: Any, state: State) -> Tensor:
         y = as_numbers(y, "y").to(state.mean)

@@ -21,10 +21,17 @@ def require_dense_memory(model: StateSpaceModel) -> None:
     )
 
 
-def with_model_noise(model: StateSpaceModel, forecast: Forecast, spread: Tensor, tangent: Tensor) -> Forecast:
-    """Complete a forecast with P = C + Q, so that Q enters the gain exactly rather than through draws."""
+def with_model_noise(
+    model: StateSpaceModel, forecast: Forecast, spread: Tensor, tangent: Tensor, least: Tensor | None = None
+) -> Forecast:
+    """Complete a forecast with P = C + Q, so that Q enters the gain exactly rather than through draws.
+
+    The noise's variances are raised to `least`, of shape (..., n), where they are below it.
+    """
     Q = model.Q.given(forecast.previous.mean, **forecast.inputs).matrix
     noise = Q if forecast.dt is None else Q * outer(model.noise_scale(forecast.dt))
+    if least is not None:
+        noise = noise.expand_as(spread).diagonal_scatter(diagonal(noise).maximum(least), dim1=-2, dim2=-1)
     return replace(forecast, covariance=spread + noise, tangent=tangent, Q=Q)
 
 

@@ -59,6 +59,7 @@ class Estimate:
     parameter_errors: dict[str, Tensor] = field(default_factory=dict)  # of what the exact search learned, by name
     aic: Tensor | None = None  # at the exact maximum, for each run that shares no estimate with another
     members: int | None = None
+    choices: dict[str, float] = field(default_factory=dict)  # of the filter, as it ended
     training: dict[str, Any] | None = None  # what it chose, and how far it went
     parameter_errors: dict[str, Tensor] = field(default_factory=dict)  # standard errors, by the parameters' names
 

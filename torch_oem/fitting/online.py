@@ -157,6 +157,7 @@ class Estimation:
             engine_reason=engine.reason,
             e_step=type(e_step) if e_step else EStep,
             members=loop.step.filter.members,
+            choices=last.loop.step.filter.choices(last.loop.state),
             training=procedure.facts(),
         )
         if isinstance(self.model, Enlarged):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from numpy import ndarray
 
+from torch_oem.kernels import iterating
 from torch_oem.kernels.backward import Steps, absorb, observation_score, pull_back
 from torch_oem.kernels.compiling import dense_entry, inner, outlined, spliced
 from torch_oem.kernels.dense import Work, add, copy, diagonal, multiply, read, rescale, write
@@ -33,6 +34,7 @@ class Chunk(NamedTuple):
     updates: Updates
     shares: ndarray  # of each run in its group, and then 0 for the lanes beyond the last
     frames: ndarray  # (2, m, n): the ensemble's frame and its mirror image; m is 0 for the Kalman filter
+    iteration: iterating.Iteration
     outliers: float  # the threshold, or 0
     has_bias: bool
     restarts: ndarray  # (cycles, runs): the prior that each cycle ends with, or -1. It may have no cycles
@@ -53,6 +55,7 @@ class Memory(NamedTuple):
     surprises: ndarray
     members: ndarray  # (units × m, n)
     whitener: ndarray  # of each unit's members before the dynamics
+    rounds: iterating.Rounds
     ring: Steps  # of shape (slots, units, rows, columns)
     onward: ndarray  # the next cycle's F times this one's I - G H, which halves the work of each step back
     model: LinearParts
@@ -70,6 +73,7 @@ class Memory(NamedTuple):
             surprises=empty(units, 1, p),
             members=empty(units * m, n),
             whitener=empty(units if m else 0, n, n),
+            rounds=iterating.Rounds.of(units, n, p, m),
             ring=ring,
             onward=empty(window.slots, units, n, n),
             model=LinearParts(*(empty(*shape) for shape in LinearParts.shapes(n, p))),
@@ -83,7 +87,7 @@ class Memory(NamedTuple):
 
 
 @inner
-def _move_members(frame: ndarray, forecaster: Any, own: Memory, work: Work) -> None:
+def _lay_out_all(frame: ndarray, own: Memory, work: Work) -> None:
     m = len(frame)
     for unit in range(len(own.mean)):
         lay_out(
@@ -94,13 +98,14 @@ def _move_members(frame: ndarray, forecaster: Any, own: Memory, work: Work) -> N
             frame,
             work,
         )
-    move(forecaster, own.members, work.board)
 
 
 @spliced
 def _cycle(
-    chunk: Chunk, forecaster: Any, out: Out, t: int, run: int, group: int, own: Memory, slot: tuple, work: Work
+    chunk: Chunk, forecaster: Any, out: Out, t: int, run: int, is_later: bool, own: Memory, slot: tuple, work: Work
 ) -> None:
+    """Run a unit's cycle, or one round of it."""
+    group = slot[1] * len(own.bias) // len(own.mean)
     unit, m = slot[1], chunk.frames.shape[1]
     mean, P, F = own.mean[unit], own.covariance[unit], own.ring.tangent[slot]
     for field in range(len(own.model) if t == 0 or chunk.model_varies else 0):
@@ -115,14 +120,50 @@ def _cycle(
     copy(own.ring.Q[slot], own.moving[0].own[0][group])
     copy(own.ring.R[slot], own.moving[1].own[0][group])
     read(work.kp[0], chunk.y, t, run)
-    analyse(mean, P, own.surprises[unit], chunk.outliers, own.model, own.ring, slot, out, t, run, work)
-    if len(chunk.restarts):
-        _restart(chunk, by_lane(mean), by_lane(P), by_lane(own.ring.retained[slot]), chunk.restarts[t, run:])
+    if forecaster is not None and m:
+        scale = own.model.noise_scale
+        iterating.complete_forecast(own.rounds, is_later, P, own.whitener[unit], own.ring, slot, scale, work)
+    outliers = 0.0 if is_later else chunk.outliers
+    analyse(mean, P, own.surprises[unit], outliers, own.model, own.ring, slot, out, t, run, work)
+    if forecaster is not None and is_later:
+        iterating.report_first(own.rounds, unit, out, t, run)
+
+
+@outlined
+def _iterate(chunk: Chunk, forecaster: Any, out: Out, t: int, first: int, slot: int, own: Memory, work: Work) -> None:
+    """Run every round of the block's cycle but the last, and leave the members forecast for that one.
+
+    A unit that does not iterate repeats its first round.
+    """
+    rounds, ring = own.rounds, own.ring
+    copy(rounds.members, own.members)
+    for done in range(chunk.iteration.forecasts - 1):
+        any_goes_on = False
+        for unit in range(len(own.mean)):
+            mean, P, place = own.mean[unit], own.covariance[unit], (slot, unit)
+            if done == 0:
+                copy(rounds.mean[unit], mean)
+                copy(rounds.covariance[unit], P)
+            _cycle(chunk, forecaster, out, t, first + unit, done > 0, own, place, work)
+            if done == 0:
+                iterating.note_first(rounds, unit, mean, P, out, t, first + unit)
+            else:
+                iterating.heed_surprise(rounds, unit, ring.weighted_innovation[place], work)
+            if done == 1 and rounds.goes_on[unit]:
+                iterating.judge(rounds, unit, mean, ring.Q[place], ring.noise_scale[place], chunk.iteration.threshold)
+            iterating.look_back(rounds, mean, P, ring, place, work)
+            any_goes_on |= rounds.goes_on[unit]
+        _lay_out_all(chunk.frames[t % 2], own, work)
+        if not any_goes_on:
+            copy(own.members, rounds.members)
+            return
+        move(forecaster, own.members, work.board)
 
 
 @inner
-def _restart(chunk: Chunk, mean: ndarray, P: ndarray, retained: ndarray, priors: ndarray) -> None:
-    """Let each lane that has a prior start again from it. The matrices are of shape (entries, lanes)."""
+def _restart(chunk: Chunk, own: Memory, slot: tuple, priors: ndarray) -> None:
+    """Let each lane of a unit that has a prior start again from it."""
+    mean, P, retained = by_lane(own.mean[slot[1]]), by_lane(own.covariance[slot[1]]), by_lane(own.ring.retained[slot])
     for lane in range(min(mean.shape[1], len(priors))):
         if priors[lane] >= 0:
             new_mean, new_P = by_lane(chunk.priors[0][priors[lane]]), by_lane(chunk.priors[1][priors[lane]])
@@ -189,13 +230,20 @@ def _run(first: int, chunk: Chunk, forecaster: Any, window: Window, out: Out, ow
     pending, oldest = 0, 0  # counted from the first pending cycle
     for t in range(-held, len(chunk.updates.releases)):
         slot, pending, count = (held + t) % slots, pending + (t < cycles), chunk.updates.releases[t] if t >= 0 else 0
+        iterates = False
         if forecaster is not None and chunk.frames.size and 0 <= t < cycles:
-            _move_members(chunk.frames[t % 2], forecaster, own, work)
+            own.rounds.row[0], iterates = t, iterating.any_is_tried(chunk.iteration, own.rounds, t)
+            _lay_out_all(chunk.frames[t % 2], own, work)
+            move(forecaster, own.members, work.board)
+            if iterates:
+                _iterate(chunk, forecaster, out, t, first, slot, own, work)
         for group in range(len(own.bias)):
             for unit in range(group * group_size, (group + 1) * group_size):
                 run = first + unit * width
                 if 0 <= t < cycles:
-                    _cycle(chunk, forecaster, out, t, run, group, own, (slot, unit), work)
+                    _cycle(chunk, forecaster, out, t, run, iterates, own, (slot, unit), work)
+                    if len(chunk.restarts):
+                        _restart(chunk, own, (slot, unit), chunk.restarts[t, run:])
                 if t < 0:
                     for field in range(len(ring)):
                         read(ring[field][slot, unit], window.pending[field], held + t, run)
@@ -237,6 +285,7 @@ def advance(
             _exchange(own.mean, chunk.mean, first, is_end)
             _exchange(own.covariance, chunk.covariance, first, is_end)
             _exchange(own.surprises, chunk.surprises, first, is_end and chunk.outliers > 0)
+            _exchange(own.rounds.trials, chunk.iteration.trials, first, is_end)
             _exchange(own.bias, chunk.bias, first, is_end and chunk.updates.moves_bias)
             for which in range(2):
                 noise = chunk.noises[which]

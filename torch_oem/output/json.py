@@ -35,6 +35,7 @@ def as_dict(report: Report) -> dict[str, Any]:
         "procedure": report.estimate.procedure,
         "engine": report.estimate.engine,
         "engine_reason": report.estimate.engine_reason,
+        **report.estimate.choices,
         "converged": report.converged,
         "warnings": report.warnings,
         "seconds": report.seconds,
