@@ -8,6 +8,7 @@ from .api.evaluation import evaluate as evaluate
 from .api.fit import fit as fit
 from .api.forecasts import Forecast as Forecast
 from .api.forecasts import forecast as forecast
+from .api.matrices import matrices as matrices
 from .api.result import Result as Result
 from .api.smoothing import Smoothed as Smoothed
 from .api.smoothing import smooth as smooth

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_oem import _linearity, kernels
 from torch_oem._angles import as_ranges, in_range, near
 from torch_oem._autocast import without_autocast
-from torch_oem._checks import as_series, as_tensor, as_vector, joint_batch, require_memory
+from torch_oem._checks import as_series, as_vector, joint_batch, require_memory
 from torch_oem._frames import in_pandas
 from torch_oem._limits import as_count, count_runs
 from torch_oem._linalg import identity, on_host
@@ -24,7 +24,6 @@ from torch_oem.covariances import Covariance, FieldCovariance
 from torch_oem.covariances.conditional import Rescaled
 from torch_oem.covariances.scaled import fixed_covariance
 from torch_oem.data.ending import Ending
-from torch_oem.data.matrices import Matrices
 from torch_oem.data.random import autocorrelated, seeded_generator
 from torch_oem.data.series import Trace, for_runs
 from torch_oem.data.state import State
@@ -423,23 +422,6 @@ class StateSpaceModel(nn.Module):
         points = torch.cat([identity(self.size, self.prior_mean), self.prior_mean.new_zeros(1, self.size)])
         values = function((reach * points).expand(*batch_shape, -1, -1))
         return (values[..., :-1, :] - values[..., -1:, :]).mT / reach, values[..., -1, :]
-
-    @torch.no_grad()
-    def matrices(self, **inputs: Any) -> Matrices:
-        """Return a linear model's A, b, Q, H, d, R and prior as NumPy arrays of doubles, at one row's inputs if any."""
-        self._refuse_unused(inputs)
-        row = {
-            name: as_tensor(value, f"the input '{name}'").to(self.prior_mean.device) for name, value in inputs.items()
-        }
-        self._check_linearity(row)
-        if not (self.is_linear and self._has_constant_noise) or self.autocorrelation:
-            raise ValueError("only a linear model whose Q and R are constant, and not autocorrelated, has matrices")
-        runs = self.batch_shape if self._may_differ_by_run or self.bias is not None else ()
-        A, b = self._coefficients(lambda x: self.propagate(x, **row), runs)
-        H, d = self._coefficients(lambda x: self.observe(x, **row), runs)
-        d = d if self.offsets is None else d + self.offsets
-        parts = (A, b, self.Q.matrix, H, d, self.R.matrix, self.prior_mean, self.prior_cov.matrix)
-        return Matrices(*(part.detach().cpu().double().numpy().copy() for part in parts))
 
     def forecaster(self) -> "Forecaster | None":
         """Return one usual step as a compiled function, if the dynamics offer one that needs no inputs."""

@@ -38,10 +38,17 @@ def statsmodels_limits(y, steps, A, Q, H, R, mean, covariance, b=0.0, d=0.0):
 def test_limits_are_statsmodels_with_gaps_and_a_singular_Q(seed, rank):
     model, root = linear_model(seed=seed), normal(3, rank, seed=seed)
     model.Q = oem.FullCovariance(3, root @ root.T)
-    y, m = with_gaps(model.simulate(30, seed=seed)[1], 0.3, seed), model.matrices()
+    y, m = with_gaps(model.simulate(30, seed=seed)[1], 0.3, seed), oem.matrices(model)
     expected = statsmodels_limits(y, 5, [m.A] * 35, [m.Q] * 35, m.H, m.R, m.prior_mean, m.prior_cov, m.b, m.d)
     for ahead in (oem.forecast(model, y, 5, level=0.9), oem.forecast(applied(model, y), steps=5, level=0.9)):
         np.testing.assert_allclose([ahead.mean, ahead.lower, ahead.upper], expected, 0, 1e-9)
+
+
+def test_the_matrices_of_a_sum_start_diffuse_or_stationary_as_it_does():
+    model = oem.LocalLevel(1, 0.1, 0.5) + oem.Season(4, variance=0.1) + oem.Autoregression(1, coefficients=[0.9])
+    y, m = model.simulate(8)[1], oem.matrices(model)
+    expected = statsmodels_limits(y, 2, [m.A] * 10, [m.Q] * 10, m.H, m.R, m.prior_mean, m.prior_cov)
+    np.testing.assert_allclose(oem.forecast(model, y, 2, level=0.9).upper, expected[2], 0, 1e-5)
 
 
 def test_limits_are_statsmodels_at_uneven_steps():
@@ -138,4 +145,4 @@ def test_what_a_forecast_lacks_is_named():
     with pytest.raises(TypeError, match="number of steps"):
         oem.forecast(random_walk(), [1.0])
     with pytest.raises(ValueError, match="only a linear model"):
-        oem.StateSpaceModel(torch.sin, [1.0], 1.0).matrices()
+        oem.matrices(oem.StateSpaceModel(torch.sin, [1.0], 1.0))
