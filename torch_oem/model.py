@@ -330,7 +330,7 @@ class StateSpaceModel(nn.Module):
         of_noise = [name for item in (self.Q, self.R) for name in getattr(item, "input_names", [])]
         as_fitted = filter(self._takes, self._ending.first_row.inputs if self._ending else ())
         names = [*self._dynamics.required, *self._observation.required, *of_noise, *as_fitted]
-        return [name for name in dict.fromkeys(names) if name != "dt"]
+        return [name for name in dict.fromkeys(names) if name not in ("dt", SD)]
 
     def _takes(self, name: str) -> bool:
         """Tell whether any part of the model would read an input of this name."""

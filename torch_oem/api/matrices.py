@@ -7,6 +7,7 @@ import torch
 
 from torch_oem._autocast import without_autocast
 from torch_oem._checks import as_tensor
+from torch_oem._linalg import outer
 from torch_oem.fitting.options import FitOptions
 from torch_oem.model import StateSpaceModel
 
@@ -63,5 +64,6 @@ def matrices(model: StateSpaceModel, **inputs: Any) -> Matrices:
     spread = prior.covariance
     if (diffuse := model._diffuse_variables) is not None:
         spread = spread + VAGUE * (diffuse * (prior.variance + model.Q.variances)).diag_embed()
-    parts = (A, b, model.Q.matrix, H, d, model.R.matrix, prior.mean, spread)
+    R = model.R.matrix if model.usual_sd is None else model.R.matrix * outer(model.usual_sd.to(H))
+    parts = (A, b, model.Q.matrix, H, d, R, prior.mean, spread)
     return Matrices(*(part.detach().cpu().double().numpy().copy() for part in parts))

@@ -57,7 +57,7 @@ class Source:
             raise ValueError("only a fitted model has a last state to start from")
         self.start = start if model._ending else "prior"
         # The rows may set the copy's angles, its usual standard deviations and its prior.
-        model = model._shallow_copy() if self.start == "prior" else model._with_own_covariances()
+        model = model._shallow_copy()
         self.angles, self._deviations = AngleFinder(model, angles), Deviations(model, sd)
         self.is_whole = isinstance(observations, Tensor | np.ndarray | list | tuple | dict) or is_labelled(observations)
         self._are_records = are_records(model, observations)
