@@ -60,6 +60,17 @@ def test_data_at_another_step_are_converted(model):
     assert hours.log_likelihood == filtered(model, TABLE[::3]).log_likelihood
 
 
+def test_a_numeric_time_is_known_by_its_name_and_not_taken_from_an_index():
+    table = TABLE.reset_index(drop=True).assign(t=np.arange(40) / 10)
+    model = filtered(TRUTH, table).model
+    expected = filtered(model, table[::4].set_index("t")).log_likelihood
+    assert filtered(model, table[::4]).log_likelihood == expected
+    in_tenths = table[::4].drop(columns="t")
+    with pytest.raises(ValueError, match="unit of its time column t, but these rows are timed by"):
+        filtered(model, in_tenths)
+    assert filtered(model, in_tenths, step=1).log_likelihood == expected
+
+
 def test_rates_have_their_unit_of_time():
     table = TABLE.set_axis(pd.date_range("2020", periods=40, freq="s"))
     result = filtered(oem.ConstantVelocity(2), table)

@@ -158,6 +158,8 @@ def forecast(
     assert model._ending is not None
     labels, runs = Labels.of(model, **model._ending.labels), model._ending.analysis.mean.shape[:-1]
     _require_memory(model, steps, runs)
+    if labels.step:
+        future_times(model, labels, steps)  # which may be beyond the calendar
     rows = future_rows(model, labels, steps, future_inputs)
     start_from(model, model._ending.analysis)
     loop = Loop(FitOptions(filter=filter, members=members).step(model), seed, runs)

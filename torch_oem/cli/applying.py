@@ -12,6 +12,7 @@ from typing import Any, TextIO
 import click
 import pandas as pd
 
+from torch_oem._limits import as_count
 from torch_oem._names import printable
 from torch_oem.api import forecasts, smoothing
 from torch_oem.api.result import Result
@@ -58,6 +59,7 @@ def smooth(flags: Flags) -> None:
 
 def forecast(flags: Flags) -> None:
     with _command(flags) as (source, stdout):
+        as_count(flags["steps"], "steps")
         names = reading.input_names(flags, source)
         inputs = flags["future_inputs"] and future.from_file(flags, names)
         if flags["files"]:

@@ -14,6 +14,7 @@ import click
 from torch_oem import io
 from torch_oem.cli import models
 from torch_oem.cli.models import Flags
+from torch_oem.inputs.matching import preferences
 from torch_oem.io.record import Tally
 from torch_oem.model import StateSpaceModel
 from torch_oem.storage import checkpoint, identity
@@ -68,7 +69,7 @@ def _reader_options(flags: Flags, source: Any) -> dict[str, Any]:
         "step": flags["step"] or (source.step if isinstance(source, StateSpaceModel) else None),
         "sd": flags["sd"] or (source.sd if isinstance(source, StateSpaceModel) else None),
         "inputs": input_names(flags, source),
-        "prefer": source.columns if isinstance(source, StateSpaceModel) else None,
+        **(preferences(source) if isinstance(source, StateSpaceModel) else {}),
         "width": models.own_columns(source, flags),
         "clock": identity.reader_clock(saved),
     }

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import re
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,11 @@ from torch_oem.model import StateSpaceModel
 
 if TYPE_CHECKING:
     from torch_oem.io import Record
+
+
+def preferences(model: StateSpaceModel) -> Any:
+    """Return the options with which a reader finds a fitted model's own columns in a table that has others too."""
+    return {"prefer": model.columns, "prefer_time": _numeric_time(model)}
 
 
 def places_of_columns(model: StateSpaceModel, names: list[str]) -> list[int]:
@@ -26,10 +32,10 @@ def places_of_columns(model: StateSpaceModel, names: list[str]) -> list[int]:
     return list(range(len(names)))
 
 
-def as_fitted(model: StateSpaceModel, record: "Record", step: Any) -> "Record":
-    """Return a record with the model's columns in the model's order. `step` is the one that it was read at."""
-    if model._ending and model.step is not None and step != model.step:
-        _require_same_step(model.step, step, record)
+def as_fitted(model: StateSpaceModel, record: "Record", stated_step: Any) -> "Record":
+    """Return a record with the model's columns in the model's order, or say what does not match."""
+    if model._ending and model.step is not None and record.step:
+        _require_same_step(model, record, stated_step)
     if model.columns and record.columns != model.columns:
         places = places_of_columns(model, record.columns)
         if len(places) == len(model.columns):
@@ -43,15 +49,30 @@ def as_fitted(model: StateSpaceModel, record: "Record", step: Any) -> "Record":
     return record
 
 
-def _require_same_step(fitted: Any, stated: Any, record: "Record") -> None:
+def _require_same_step(model: StateSpaceModel, record: "Record", stated: Any) -> None:
+    """Refuse another step than the fitted one. Where that cannot be measured on these times, it must be stated anew."""
     from torch_oem.io.calendar import length_of
 
+    name = _numeric_time(model)
+    has_no_unit = re.fullmatch(r"[\d.e+-]+( units? of .*)?", str(model.step))
+    if name and has_no_unit and name != record.times.name:
+        if stated is None:
+            raise ValueError(
+                f"the model's step is in the unit of its time column {name}, but these rows are timed by "
+                f"{record.times.name}. Rename that column, or give --step as the same step in its unit"
+            )
+        return
     lengths = []
-    # Where the model's step cannot be measured on these times, the stated one says how long it is.
     with contextlib.suppress(ValueError):
-        lengths = [length_of(step, record.times) for step in (fitted, stated)]
+        lengths = [length_of(step, record.times) for step in (model.step, stated or model.step)]
     if lengths and not math.isclose(*lengths, rel_tol=1e-6):
         raise ValueError(
-            f"the step is given as {stated}, but the model's dynamics and Q were fitted per {fitted}. Leave it out: "
-            "data at any step are converted"
+            f"the step is given as {stated}, but the model's dynamics and Q were fitted per {model.step}. Leave it "
+            "out: data at any step are converted"
         )
+
+
+def _numeric_time(model: StateSpaceModel) -> str | None:
+    """Return the name of the column that timed the model's record, if that held plain numbers."""
+    labels = model._ending.labels if model._ending else {}
+    return labels["time_name"] if labels.get("step") and labels["time_kind"] == "number" else None

@@ -213,7 +213,7 @@ class Source:
         if place.done and self._counts_rows and is_instance(table, "pandas", "DataFrame") and only_counts(table.index):
             table = table.set_axis(table.index + place.done)  # each table of this stream numbers its rows from zero
         record, p = record_of(self.model, table, self.clock, self.step, self._id), self.model.R.size
-        record, self.has_tables = as_fitted(self.model, record, self.step), True
+        record, self.has_tables = as_fitted(self.model, record, self.step if self._needs_times else None), True
         self._counts_rows |= is_instance(record.times, "pandas", "RangeIndex")
         if len(record.columns) != p:
             raise ValueError(f"the data has {len(record.columns)} value columns, {record.columns[:20]}, but R has {p}")

@@ -11,6 +11,7 @@ import torch
 
 from torch_oem._frames import in_pandas, is_instance
 from torch_oem._signatures import SD
+from torch_oem.inputs.matching import preferences
 from torch_oem.model import StateSpaceModel
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, 
     if is_instance(table, "pandas", "DataFrame", "Series"):
         names += table.index.names
     inputs = [name for name in model.input_names if name in names]
-    known: Any = {"inputs": inputs, "width": model.R.size, "prefer": model.columns, "sd": model.sd}
+    known: Any = {"inputs": inputs, "width": model.R.size, "sd": model.sd, **preferences(model)}
     try:
         record = io.from_labelled(table, clock=clock, step=step, id=id, **known)
     except ValueError as error:

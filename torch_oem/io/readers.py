@@ -39,6 +39,7 @@ class Options(TypedDict, total=False):
     sd: Mapping[str, str] | None  # for value columns, the columns that hold their standard deviations
     width: int | None  # the number of columns that the model expects: empty ones are kept if they make it up
     prefer: Sequence[str] | None  # a fitted model's columns, which stand for `columns` if the table has them all
+    prefer_time: str | None  # its column of plain numbers, which stands for `time` if the table has it
     clock: dict[str, Any] | None  # an earlier record's clock: only later cycles are returned
 
 

@@ -79,7 +79,8 @@ class Reading:
             raise ValueError(f"{option('columns')} names a column twice. Name each once.")
         # A resumed source keeps its time as it was read before: numbers stay numbers, and observations stay so.
         taken = {*self._asked, *json.loads(earlier.get("columns", "[]")), *self.sd.values()}
-        self.time = TimeColumns(sample, options["time"], taken, dated=earlier.get("kind") != "numbers")
+        time = options["time"] or (options["prefer_time"] if options["prefer_time"] in sample.columns else None)
+        self.time = TimeColumns(sample, time, taken, dated=earlier.get("kind") != "numbers")
         months = {int(name) if re.fullmatch(r"\d\d?", name) else MONTHS.get(name.lower()) for name in sample.columns}
         monthly = list(self.time.parts) == ["year"] and months & {*range(14)} == {*range(1, 13)}
         dated = (re.fullmatch(r"(18|19|20)\d\d", name) or kind(name) == "time" for name in sample.columns)

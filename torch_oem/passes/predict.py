@@ -1,6 +1,7 @@
 """Forecasts beyond a filter's last row, and their scores."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from torch_oem._angles import in_range, near
 from torch_oem._linalg import cholesky
 from torch_oem.data.random import white_noise
 from torch_oem.data.series import Rows, Trace, for_runs
-from torch_oem.data.state import State
+from torch_oem.data.state import Cycle, State
 from torch_oem.data.tree import map_tensors
 from torch_oem.filters import Filter
 from torch_oem.filters.particles import ObservationDensity
@@ -47,27 +48,36 @@ class Prediction:
 
 
 def predict(loop: Loop, rows: Rows, reach: float) -> Prediction:
-    """Go on from the loop's state over these rows, without their observations."""
-    entries, noise = [], getattr(loop.step.filter, "observation_noise", None)
-    own = slice(loop.model._reported().size)
-    for cycle in filtered(loop.step.filter, loop.state, replace(rows, y=torch.full_like(rows.y, torch.nan))):
-        state, inputs = cycle.analysis, cycle.forecast.inputs
-        # After a row without observations, particles weigh the same.
-        images = loop.model.observe(state.mean.unsqueeze(-2) if state.members is None else state.members, **inputs)
-        if noise is None:
-            mean, margin = images.mean(-2), reach * cycle.innovation_variance.sqrt()
-            lower, upper = mean - margin, mean + margin
-        else:
-            mean = ObservationDensity(loop.model.R, noise, cycle.observation, cycle.observed, cycle.index).moments(
-                images
-            )[0]
-            lower, upper = _quantiles(noise(images), NormalDist().cdf(-reach), state.generator("forecast"))
-        # The limits stay on either side of the mean, so those of an angle may leave its range.
-        turns = in_range(mean, loop.model._column_ranges) - mean
-        mean, lower, upper = mean + turns, lower + turns, upper + turns
-        shown = loop.model._states_in_range(state.mean)
-        entries.append((mean, lower, upper, shown[..., own], state.variance[..., own]))
-    return Prediction(*map(torch.stack, zip(*entries, strict=True)))
+    """Go on from the loop's state over these rows, without their observations. The loop stays where it is."""
+    model, rows = loop.model, replace(rows, y=torch.full_like(rows.y, torch.nan))
+    is_linear = model._observes_linearly and not model._inputs_reach("observation", rows.inputs)
+    if is_linear and loop.step.filter.linearizes and not loop.opening:
+        # A trace then has all that is needed, so a fast engine serves.
+        trace = copy.copy(loop).trace(rows)
+        mean, margin = model.observe(trace.mean.unsqueeze(-2)).squeeze(-2), reach * trace.innovation_variance.sqrt()
+        lower, upper, state, variance = mean - margin, mean + margin, trace.mean, trace.variance
+    else:
+        each = (_of_cycle(loop.step.filter, cycle, reach) for cycle in filtered(loop.step.filter, loop.state, rows))
+        mean, lower, upper, state, variance = map(torch.stack, zip(*each, strict=True))
+    # The limits stay on either side of the mean, so those of an angle may leave its range.
+    turns, own = in_range(mean, model._column_ranges) - mean, slice(model._reported().size)
+    state = model._states_in_range(state)
+    return Prediction(mean + turns, lower + turns, upper + turns, state[..., own], variance[..., own])
+
+
+def _of_cycle(filter: Filter, cycle: Cycle, reach: float) -> tuple[Tensor, ...]:
+    """Return an empty cycle's entry in each field of a `Prediction`."""
+    model, state, noise = filter.model, cycle.analysis, getattr(filter, "observation_noise", None)
+    # After a row without observations, particles weigh the same.
+    images = model.observe(
+        state.mean.unsqueeze(-2) if state.members is None else state.members, **cycle.forecast.inputs
+    )
+    if noise is None:
+        mean, margin = images.mean(-2), reach * cycle.innovation_variance.sqrt()
+        return mean, mean - margin, mean + margin, state.mean, state.variance
+    mean, _ = ObservationDensity(model.R, noise, cycle.observation, cycle.observed, cycle.index).moments(images)
+    limits = _quantiles(noise(images), NormalDist().cdf(-reach), state.generator("forecast"))
+    return mean, *limits, state.mean, state.variance
 
 
 def paths(filter: Filter, state: State, rows: Rows, count: int) -> tuple[Tensor, Tensor]:
