@@ -1,7 +1,12 @@
-"""A saved model comes back whole, without its record and without running code."""
+"""A saved model comes back whole, without its record and without running code.
+
+`PYTHONPATH=tests python tests/storage/test_saved_model.py FOLDER` writes the fixtures of a new format. Those of a
+released one are never written again.
+"""
 
 import inspect
 import os
+import sys
 import zipfile
 from pathlib import Path
 
@@ -55,6 +60,9 @@ BUILT_IN = {
         R=with_prior(oem.ScalarCovariance(2)),
         observation=normal(2, 4),
     ),
+    "Field": lambda: model_of(
+        systems.KuramotoSivashinsky(4), Q=oem.FieldCovariance(oem.Grid({"lat": [1, 2], "lon": [3, 4]}, "sst"), 0.1)
+    ),
     "LocalLinearTrend": lambda: oem.LocalLinearTrend(2, [1.0, 2.0, 0.1, 0.2], 0.5).float(),
     "Sum": lambda: oem.LocalLevel(1) + oem.Season(4) + oem.Autoregression(2, coefficients=[0.5, 0.1]),
     "ConstantVelocity": lambda: oem.ConstantVelocity(1, 0.3, 0.5, batch_shape=(2,)),
@@ -77,6 +85,32 @@ def fitted(model, **options):
     return oem.fit(model, model.simulate(4)[1], estimate="none", engine="eager", **options)
 
 
+def with_everything_to_remember():
+    """Two records of unequal length, with months, a unit, an angle, deviations, an input and the user's own module."""
+    table = pd.DataFrame(normal(9, 3).abs().numpy(), pd.date_range("2020-01-31", periods=9, freq="ME"), ["a", "h", "s"])
+    table = table.assign(h=(table.h - 0.5) % 360, push=0.5, site=[7] * 4 + [3] * 5).rename_axis("month")
+    table.attrs["units"] = {"a": "m"}
+    model = oem.StateSpaceModel(Pushed(0.9), [0.1, 0.2], 0.5, prior_mean=0.0, prior_cov=1.0)
+    return oem.fit(model, table, estimate="none", id="site", angles={"h": 360}, sd={"a": "s"}, engine="eager")
+
+
+class Pushed(nn.Module):
+    linear = True
+
+    def __init__(self, decay):
+        super().__init__()
+        self.decay = nn.Parameter(torch.tensor([decay, 1.0], dtype=torch.float64))
+
+    def forward(self, x, push):
+        return self.decay * x + push
+
+
+def definition(model):
+    """Return numbers that no change to a filter affects."""
+    x = model.last_analysis.mean[..., None, : model.size]
+    return model.propagate(x), model.observe(x), model.Q.matrix, model.R.matrix, model.last_analysis.variance
+
+
 def numbers(model):
     ahead = oem.forecast(model, steps=2)
     return model.simulate(2, seed=1), ahead.lower, ahead.state, model.Q.log_prior() + model.R.log_prior()
@@ -93,6 +127,26 @@ def test_built_in_parts_come_back_without_arguments(name, path):
     loaded = oem.load(path)
     assert repr(loaded) == repr(result.model)
     assert_close(numbers(loaded), numbers(result.model), atol=0, rtol=0)
+
+
+def test_errors_that_last_come_back_with_their_last_state(path):
+    y = random_walk().simulate(30)[1]
+    (result := oem.fit(random_walk(), y, autocorrelated="R", method="online", engine="eager")).save(path)
+    assert_close(numbers(oem.load(path)), numbers(result.model), atol=0, rtol=0)
+    later, whole = oem.forecast(oem.load(path), y[:3], 2, start="last"), oem.forecast(oem.load(path), y[:3], 2)
+    assert later.state.shape == (2, 1) and not torch.allclose(later.upper, whole.upper)
+
+
+def test_files_of_format_1_still_open(torch_only):
+    answers = torch.load(FIXTURES / "answers.pt")
+    model = oem.load(FIXTURES / "remembering.pt", Pushed(0.0))
+    assert (model.step, model.columns, model.units, model.sd) == ("1 month", ["a", "h"], {"a": "m"}, {"a": "s"})
+    ahead = oem.forecast(model, steps=2, future_inputs={"push": [1.0, 2.0]})
+    assert ahead.observations.index[1] == (7, pd.Timestamp("2020-06-30"))
+    assert_close((ahead.lower, ahead.upper), answers.pop("remembering"))
+    for name, expected in answers.items():
+        assert_close(definition(model := oem.load(FIXTURES / f"{name}.pt")), expected)
+        assert oem.forecast(model, steps=1).upper.isfinite().all()
 
 
 @pytest.mark.parametrize("name", OWN)
@@ -176,3 +230,14 @@ def test_the_file_does_not_grow_with_the_record(tmp_path):
         oem.fit(random_walk(2), y[:rows], estimate="none").save(tmp_path / str(rows))
     short, long = ((tmp_path / name).stat().st_size for name in ("50", "5000"))
     assert abs(long - short) < 100 and long < 20_000
+
+
+if __name__ == "__main__":
+    (folder := Path(sys.argv[1])).mkdir()
+    (result := with_everything_to_remember()).save(folder / "remembering.pt")
+    ahead = oem.forecast(result.model, steps=2, future_inputs={"push": [1.0, 2.0]})
+    answers = {"remembering": (ahead.lower, ahead.upper)}
+    for name, build in BUILT_IN.items():
+        (result := fitted(build())).save(folder / f"{name}.pt")
+        answers[name] = [part.detach().clone() for part in definition(result.model)]
+    torch.save(answers, folder / "answers.pt")
