@@ -361,6 +361,7 @@ class StateSpaceModel(nn.Module):
         """Return a model with the same parts, whose attributes can be set without changing this one."""
         other = copy.copy(self)
         other._buffers, other._modules = dict(self._buffers), dict(self._modules)
+        other._parameters = dict(self._parameters)
         return other
 
     def _without_bias(self) -> Self:

@@ -113,6 +113,13 @@ def test_only_rows_that_follow_go_on_unless_told(model, caplog):
         filtered(model, TABLE[20:], start="last")
 
 
+def test_a_learned_prior_gives_way_to_the_last_state_and_comes_back():
+    model = random_walk(2, prior_mean=torch.nn.Parameter(torch.ones(2)))
+    later = filtered(filtered(model, TABLE[:9]).model, TABLE[9:11])
+    assert_close(later.last_state, filtered(model, TABLE[:11]).last_state)
+    assert dict(later.model.named_parameters())["prior_mean"].tolist() == [1, 1]
+
+
 def test_a_run_that_went_on_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr("torch_oem.api.folder.Folder.finish", lambda *_: None)
     old, options = filtered(TRUTH, TABLE[:10]).model, {"method": "online", "estimate": "R"}

@@ -133,8 +133,9 @@ def test_errors_that_last_come_back_with_their_last_state(path):
     y = random_walk().simulate(30)[1]
     (result := oem.fit(random_walk(), y, autocorrelated="R", method="online", engine="eager")).save(path)
     assert_close(numbers(oem.load(path)), numbers(result.model), atol=0, rtol=0)
-    later, whole = oem.forecast(oem.load(path), y[:3], 2, start="last"), oem.forecast(oem.load(path), y[:3], 2)
-    assert later.state.shape == (2, 1) and not torch.allclose(later.upper, whole.upper)
+    oem.fit(oem.load(path), y[:27], estimate="none").save(path)
+    later, whole = oem.forecast(oem.load(path), y[27:], 2, start="last"), oem.forecast(result.model, y, 2)
+    assert_close((later.state, later.upper), (whole.state, whole.upper))
 
 
 def test_files_of_format_1_still_open(torch_only):

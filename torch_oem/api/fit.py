@@ -149,7 +149,11 @@ def fit(
         first = first_trajectories(model, loader)
         observations, dt, inputs = first.y, first.dt, first.inputs or None
     keeps_states = not isinstance(observations, WithoutStates)
-    given, start = observations if keeps_states else observations.observations, start if loader is None else "prior"
+    given = observations if keeps_states else observations.observations
+    if loader is not None or (is_trained and model.prior_mean.requires_grad):
+        if start == "last":
+            raise ValueError("neither a loader's trajectories nor a prior that is learned can start from a last state")
+        start = "prior"
     source = Source(model, given, dt, inputs, truth, _plain(step), id=id, angles=angles, sd=sd, start=start)
     if is_trained:
         from torch_oem.api.learning import Learning

@@ -112,6 +112,6 @@ def _ends_together(rows: Rows) -> bool:
 def _with_prior_of(model: StateSpaceModel, other: StateSpaceModel) -> StateSpaceModel:
     """Return a shallow copy with another model's prior."""
     model = model._shallow_copy()
-    model.prior_mean, model.prior_cov = other.prior_mean.clone(), copy.deepcopy(other.prior_cov)
+    model.prior_mean, model.prior_cov = copy.deepcopy((other.prior_mean, other.prior_cov))
     model.has_prior_mean, model.has_prior_cov, model._start = other.has_prior_mean, other.has_prior_cov, None
     return model

@@ -75,7 +75,9 @@ def start_from(model: StateSpaceModel, analysis: State) -> None:
     """Make an analysis the model's prior, in place. A filter like the one that made it takes its very members."""
     model._start = analysis = cast(analysis, model.prior_mean.device, model.prior_mean.dtype)
     own = slice(model.size)  # errors that last follow the model's own variables
-    model.prior_mean, runs = analysis.mean[..., own].clone(), analysis.mean.shape[:-1]
+    mean, runs = analysis.mean[..., own].clone(), analysis.mean.shape[:-1]
+    del model.prior_mean  # which may have been a learned parameter
+    model.register_buffer("prior_mean", mean)
     if analysis.covariance is None and model.size > LARGEST_DENSE_STATE:
         model.prior_cov = DiagonalCovariance(model.size, batch_shape=runs).to(analysis.mean)
         model.prior_cov.fit_variances(analysis.variance[..., own])
