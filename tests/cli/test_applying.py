@@ -119,6 +119,7 @@ def test_bad_input_loses_nothing():
         (("data.csv", "--json"), "--json needs --output"),
         (("data.csv", "--model", "cut.pt"), "cut.pt is truncated, damaged"),
         (("data.csv", "--dynamics", "a:b"), "belongs to a saved model"),
+        (("data.csv", "--model", "model.pt", "--q-structure", "scalar"), "would discard the saved Q"),
         (("data.csv", "--model", "model.pt", "--columns", "a"), "the data have no b"),
         (("bad.csv", "--model", "model.pt", "--output", "old.csv"), "'2x' in column b is not a number"),
     ]:

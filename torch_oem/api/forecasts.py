@@ -19,6 +19,7 @@ from torch_oem.api.fit import fit
 from torch_oem.api.memory import as_in_fit
 from torch_oem.api.run import WithoutStates
 from torch_oem.data.series import Rows
+from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting.options import FitOptions
 from torch_oem.inputs.future import future_rows, future_times
 from torch_oem.inputs.going_on import start_from
@@ -162,7 +163,7 @@ def forecast(
         future_times(model, labels, steps)  # which may be beyond the calendar
     rows = future_rows(model, labels, steps, future_inputs)
     start_from(model, model._ending.analysis)
-    loop = Loop(FitOptions(filter=filter, members=members).step(model), seed, runs)
+    loop = Loop(FitOptions(filter=filter, members=members, engine=engine).step(model), seed, runs, EngineChoice(engine))
     count = loop.step.filter.members or count
     return Forecast(**vars(predict(loop, rows, reach)), _labels=labels, _loop=loop, _rows=rows, _count=count)
 

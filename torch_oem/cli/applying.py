@@ -28,12 +28,13 @@ from torch_oem.output import export
 # With any of these there is a fit even if nothing is estimated, and it uses them or refuses them.
 OF_A_FIT = ["out", "resume", "json", "learn", "epochs", "iterations", "e_step", "track", "compile"]
 OF_A_FIT += ["bias", "offsets", "autocorrelated"]
-APPLYING = ("filter", "members", "seed", "outliers")
+OF_FILES = ("columns", "step", "sheet", "missing", "angles", "sd")
+APPLYING = ("filter", "members", "seed", "outliers", "engine")
 
 
 def smooth(flags: Flags) -> None:
     with _command(flags) as (source, stdout), contextlib.ExitStack() as stack:
-        options, said = {name: flags[name] for name in (*APPLYING, "lag", "step", "angles", "engine")}, list[str]()
+        options, said = {name: flags[name] for name in (*APPLYING, "lag", "step", "angles")}, list[str]()
         if _needs_fit(flags, source):
             flags = flags | {"files": stack.enter_context(reading.kept_on_disk(flags["files"]))}
             lags = {"lag": None}
@@ -68,6 +69,8 @@ def forecast(flags: Flags) -> None:
             inputs = last_rows.inputs if last_rows else inputs
         elif not models.is_saved(flags["model"]) or _needs_fit(flags, source) or models.start_of(flags) == "prior":
             raise ValueError("give a FILE of observations. Only a saved model that is taken as it is needs none")
+        elif unused := [name for name in OF_FILES if flags[name]]:
+            raise ValueError(f"--{unused[0]} belongs to a FILE of observations, and there is none")
         else:
             model = models.build(source, flags, source.R.size, source.size)
         options = {name: flags[name] for name in (*APPLYING, "steps", "level")}
@@ -106,7 +109,8 @@ def _needs_fit(flags: Flags, source: Any) -> bool:
         flags[name.lower()] is not None or (isinstance(source, StateSpaceModel) and getattr(source, name).has_value)
         for name in "QR"
     )
-    return flags["estimate"] != "none" or not has_values or any(flags[name] for name in OF_A_FIT)
+    is_asked = flags["estimate"] != "none" or flags["method"] == "batch" or any(flags[name] for name in OF_A_FIT)
+    return is_asked or not has_values
 
 
 def _e_step_is_lagged(flags: Flags) -> bool:

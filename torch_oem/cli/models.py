@@ -35,6 +35,11 @@ def is_saved(name: str) -> bool:
 def source_of(flags: Flags) -> Any:
     """Return what `--model` names: as `load` does, or a saved model with the user's code from `--dynamics`."""
     if is_saved(flags["model"]):
+        for name in "qr":
+            if flags[f"{name}_structure"] and flags[name] is None and name.upper() not in flags["estimate"]:
+                raise ValueError(
+                    f"--{name}-structure would discard the saved {name.upper()}. Add --estimate to refit it"
+                )
         return saved_model.load(flags["model"], flags["dynamics"] and _imported(flags["dynamics"]))
     if flags["dynamics"]:
         raise ValueError("--dynamics belongs to a saved model. Give your own to --model")

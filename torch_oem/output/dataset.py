@@ -1,6 +1,7 @@
 """A result as an xarray Dataset that NetCDF can store."""
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from torch import Tensor
 
+from torch_oem._checks import require_memory
 from torch_oem._names import distinct, printable
 from torch_oem.io.grids import Grid
 from torch_oem.labels import Labels
@@ -50,6 +52,8 @@ def on_grids(frame: pd.DataFrame, labels: Labels, suffixes: Sequence[str]) -> xr
     Args:
         frame: for each suffix in turn, a column for each of `labels.states`.
     """
+    cells = math.prod(getattr(frame.index, "levshape", ()))
+    require_memory(3 * cells * frame.shape[1], "A dataset of every record at every time", "Use a table instead.")
     grids = {name: Grid(layout, labels.states) for name, layout in labels.grids.items()}
     is_plain = np.ones(len(labels.states), bool)
     for grid in grids.values():
