@@ -7,7 +7,7 @@ import re
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from torch_oem._names import are_made_up, listed
+from torch_oem._names import are_made_up, listed, option
 from torch_oem.model import StateSpaceModel
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def _require_same_step(model: StateSpaceModel, record: "Record", stated: Any) ->
         if stated is None:
             raise ValueError(
                 f"the model's step is in the unit of its time column {name}, but these rows are timed by "
-                f"{record.times.name}. Rename that column, or give --step as the same step in its unit"
+                f"{record.times.name}. Rename that column, or give {option('step')} as the same step in its unit"
             )
         return
     lengths = []

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_oem._names import on_command_line, option
 from torch_oem._user_code import with_own_weights
 from torch_oem.data.tree import cast
 from torch_oem.model import StateSpaceModel
@@ -74,8 +75,8 @@ def _supplied(entries: list[dict[str, Any]], given: dict[str, Any], path: Path) 
             argument = next((name for name in entry["place"] if name in given), "dynamics")
             if (source := whole if given[argument] is None else given[argument]) is None:
                 raise ValueError(
-                    f"{path} needs your own code '{entry['name']}', which a file never holds. Pass it as in "
-                    f"load(path, {argument}=...), or on the command line as --dynamics FILE.py:NAME"
+                    f"{path} needs your own code '{entry['name']}', which a file never holds. "
+                    f"Pass it as {option('dynamics' if on_command_line.get() else argument)}"
                 )
             found[number] = _with_weights(_part(source, entry["place"]), entry, argument)
             unused.discard(argument)
