@@ -15,6 +15,7 @@ from .api.smoothing import smooth as smooth
 from .api.smoothing import smooth_in_pieces as smooth_in_pieces
 from .components import Autoregression as Autoregression
 from .components import ConstantVelocity as ConstantVelocity
+from .components import Field as Field
 from .components import LocalLevel as LocalLevel
 from .components import LocalLinearTrend as LocalLinearTrend
 from .components import Regression as Regression

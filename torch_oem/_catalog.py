@@ -16,6 +16,7 @@ STRUCTURES = {
     "stationary": "StationaryCovariance",
     "banded": "BandedCovariance",
     "kernel": "KernelCovariance",
+    "matern": "FieldCovariance",
     "scaled": "ScaledCovariance",
 }
 # With the size that `twin` takes by default.

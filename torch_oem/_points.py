@@ -58,6 +58,16 @@ class Points:
         indices[absent, 0] = absent.nonzero()[0]
         return torch.from_numpy(distances), torch.from_numpy(indices)
 
+    def predecessors(self, count: int) -> Tensor:
+        """Return each point's nearest among those before it in a fixed random order, (n, count), filled up with -1."""
+        order, found = np.random.default_rng(0).permutation(self.size), np.full((self.size, count), -1)
+        for start in 2 ** np.arange(max(self.size - 1, 1).bit_length()):
+            places, ranks = self.coordinates[order[: 2 * start]], np.arange(start, min(2 * start, self.size))
+            near = self._tree(places).query(places[ranks], range(1, 4 * count))[1]
+            near = np.take_along_axis(near, np.argsort(near >= ranks[:, None], kind="stable")[:, :count], -1)
+            found[order[ranks]] = np.where(near < ranks[:, None], order[near.clip(max=self.size - 1)], -1)
+        return torch.from_numpy(found)
+
     def pairs(self, reach: float, rows: Any = slice(None), columns: Any = slice(None)) -> tuple[Tensor, Tensor, Tensor]:
         """Return the row, column and distance of each pair closer than `reach`, in row order."""
         left, right = self._tree(self.coordinates[rows]), self._tree(self.coordinates[columns])

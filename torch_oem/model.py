@@ -260,6 +260,13 @@ class StateSpaceModel(nn.Module):
         """Whether a filter needs the enlarged model, which has them in its state."""
         return any(value is not None for value in (self.Q_autocorrelation, self.R_autocorrelation, self.offsets))
 
+    def _guess_from(self, y: Tensor) -> None:
+        """Take from the opening rows whatever first guesses are particular to this kind of model."""
+
+    def _prior_members(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        """Draw first states of shape (*shape, n), where `shape` is the runs followed by the number in each."""
+        return self.prior_mean.unsqueeze(-2) + self.prior_cov.sample(shape, generator)
+
     def _autoregressions(self) -> list[tuple[Any, slice]]:
         """Return the dynamics of each autoregression whose coefficients `fit` learns, with its variables."""
         return []
@@ -476,7 +483,7 @@ class StateSpaceModel(nn.Module):
             numbers, f"A simulation of {cycles:,} cycles", "Simulate it in pieces, each from the last state."
         )
         if start is None:
-            start = self.prior_mean + self.prior_cov.sample((*runs, 1), generator).squeeze(-2)
+            start = self._prior_members((*runs, 1), generator).squeeze(-2)
         white = torch.randn(cycles, *runs, 1, self.Q._white_size, generator=generator, dtype=torch.float64).to(start)
         if self.Q_autocorrelation is not None:
             # Such an error acts throughout a step, from its value at the start, so it grows as dt and not as its root.

@@ -71,6 +71,8 @@ def _named(flag: str, text: str, size: int, grid: Shape | None, runs: Shape) -> 
 
 
 def _structured(structure: str, value: Any, size: int, grid: Shape | None, runs: Shape) -> Covariance:
+    if structure == "matern":
+        raise ValueError("it needs data on a grid")
     if structure == "scaled":
         if value is None:
             raise ValueError("give the matrix whose multiple is to be learned")

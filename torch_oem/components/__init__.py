@@ -2,6 +2,7 @@
 
 from torch_oem.components.autoregression import Autoregression
 from torch_oem.components.base import Component, Sum
+from torch_oem.components.field import Field
 from torch_oem.components.regression import Regression
 from torch_oem.components.season import Season
 from torch_oem.components.trends import ConstantVelocity, LocalLevel, LocalLinearTrend
@@ -10,6 +11,7 @@ __all__ = [
     "Autoregression",
     "Component",
     "ConstantVelocity",
+    "Field",
     "LocalLevel",
     "LocalLinearTrend",
     "Regression",

@@ -61,16 +61,17 @@ class Lags(nn.Module):
         return x * decay(self.coefficients[0], dt) if self._takes_any_step else by_whole_steps(self._step, x, dt)
 
     def noise_scale(self, usual: Tensor, dt: float | Tensor) -> Tensor:
-        """Return the scale of the noise that keeps the variance as it is, over a cycle of length dt."""
-        if not self._takes_any_step:
-            return usual
-        a = self.coefficients[0]
-        share = (1 - decay(a, dt.unsqueeze(-1) if isinstance(dt, Tensor) else dt).square()) / (1 - a.square())
-        return (share.where(share > 0, 1).sqrt() * (share > 0)).expand_as(usual)
+        return stationary_noise_scale(self.coefficients[0], dt).expand_as(usual) if self._takes_any_step else usual
 
     def _step(self, x: Tensor) -> Tensor:
         newest = (x.unflatten(-1, (-1, self.columns)) * self.coefficients).sum(-2)
         return torch.cat([newest, x[..., : -self.columns]], -1)
+
+
+def stationary_noise_scale(a: Tensor, dt: float | Tensor) -> Tensor:
+    """Return the scale of the noise that keeps the variance of x ↦ a x as it is, over a cycle of length dt."""
+    share = (1 - decay(a, dt.unsqueeze(-1) if isinstance(dt, Tensor) else dt).square()) / (1 - a.square())
+    return share.where(share > 0, 1).sqrt() * (share > 0)
 
 
 def is_stationary(coefficients: Tensor) -> Tensor:

@@ -108,7 +108,8 @@ class FieldCovariance(WithLengths):
     def _matrix(self, raw: Tensor) -> Tensor:
         require_memory(10 * self.size**2, f"The matrix of {self.size:,} variables", "Use the local filter.")
         variances, lengths = self._decoded(raw)
-        correlations = self._correlations(self.indices[:, :, None], self.indices[:, None], lengths)
+        pairs = self.indices[:, :, None], self.indices[:, None]
+        correlations = self._latest("matrix", lengths, lambda own: self._correlations(*pairs, own))
         blocks = variances[..., None, None] * correlations
         along_diagonal = blocks.unsqueeze(-2) * identity(self._fields, raw)[:, None, :, None]
         return symmetric(along_diagonal.flatten(-2).flatten(-3, -2))

@@ -228,8 +228,7 @@ class EnsembleFilter(Filter):
         return replace(state, mean=members.mean(-2), members=members, covariance=None)
 
     def _start(self, prior: State) -> State:
-        draws = self.model.prior_cov.sample((*prior.mean.shape[:-1], self.members), prior.generator("prior"))
-        members = prior.mean.unsqueeze(-2) + draws
+        members = self.model._prior_members((*prior.mean.shape[:-1], self.members), prior.generator("prior"))
         return prior.then(mean=members.mean(-2), members=members)
 
     def extra_repr(self) -> str:

@@ -7,17 +7,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_oem._limits import as_count
 from torch_oem._linalg import diagonal, identity, is_readable, outer
 from torch_oem._sparse import Solution
 from torch_oem._status import FilterWarning, Status
 from torch_oem.components.enlarged import Enlarged
-from torch_oem.covariances import Covariance
+from torch_oem.covariances import Covariance, FieldCovariance
 from torch_oem.data.state import Cycle, Forecast, State
 from torch_oem.data.tree import Bundle
 from torch_oem.filters.base import EnsembleFilter
+from torch_oem.filters.conditioning import Conditioning
 from torch_oem.filters.half_width import CYCLES_PER_TRIAL, Networks, trial
 from torch_oem.filters.local_system import LocalSystem
 from torch_oem.filters.taper import Taper
@@ -70,6 +71,9 @@ class LocalFilter(EnsembleFilter):
             )
         seen = model.observation.indices.cpu() if type(model.observation) is Select else None
         self.networks = Networks(self.taper, seen).to(model.prior_mean)
+        self.conditioning = None
+        if isinstance(model.Q, FieldCovariance) and type(model.observation) is nn.Identity:
+            self.conditioning = Conditioning(model.Q).to(model.prior_mean)
 
     def half_width(self, state: State) -> Tensor:
         """Return the taper's half-width with which each run goes on from a state, of shape (..., 1)."""
@@ -80,7 +84,7 @@ class LocalFilter(EnsembleFilter):
     def _system(self, forecast: Forecast) -> LocalSystem:
         """Return a forecast's H, P and S as operators."""
         half_width = self.half_width(forecast)
-        return LocalSystem(self.model, self.networks.reaching(half_width), forecast, half_width)
+        return LocalSystem(self.model, self.networks.reaching(half_width), forecast, half_width, self.conditioning)
 
     def _forecast(self, forecast: Forecast) -> Forecast:
         return replace(forecast, members=forecast.propagated)
@@ -108,7 +112,9 @@ class LocalFilter(EnsembleFilter):
         # Without the clip and the rotation, single members run away from a half-observed Lorenz-96.
         spread = errors.square().sum(-2) / (self.members - 1)
         spread = forecast.memory.get("spread", spread).lerp(spread, FORGETTING)
-        limit, rotation = CLIP * spread.sqrt().unsqueeze(-2), self._rotation(mean, generator)
+        # A point that is usually observed well may, in a gap, have all of a cycle's noise and far more than usual.
+        limit = CLIP * spread.unsqueeze(-2).maximum(system.noise_variances).sqrt()
+        rotation = self._rotation(mean, generator)
         # Centring the rotation's rows recentres the clipped anomalies.
         members = ((rotation - 1 / self.members) @ errors.clamp_(-limit, limit)).add_(mean.unsqueeze(-2))
         densities = innovation.square() / variance + (2 * math.pi * variance).log()

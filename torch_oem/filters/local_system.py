@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torch_oem._points import squared_distances
 from torch_oem._sparse import Operator, Solution, conjugate_gradient
 from torch_oem.covariances import StationaryCovariance
 from torch_oem.data.state import Forecast
+from torch_oem.filters.conditioning import Conditioning
 from torch_oem.filters.taper import Taper, TaperBlock, gaspari_cohn
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
@@ -48,7 +50,15 @@ class LocalSystem:
     `half_width` is each run's, of shape (..., 1). The network must reach as far as the widest of them.
     """
 
-    def __init__(self, model: StateSpaceModel, network: Network, forecast: Forecast, half_width: Tensor) -> None:
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        network: Network,
+        forecast: Forecast,
+        half_width: Tensor,
+        conditioning: Conditioning | None,
+    ) -> None:
+        self.conditioning, self._whitener = conditioning, cast(tuple[Tensor, Operator, Operator] | None, None)
         self.model, self.network, self.forecast, self.half_width = model, network, forecast, half_width
         self.observes_all = type(model.observation) is nn.Identity
         mean = forecast.mean.unsqueeze(-2)
@@ -115,11 +125,26 @@ class LocalSystem:
 
         `variance` is the diagonal of S = H P Hᵀ + R, or near it.
         """
-        if inflation != 1:
-            variance = variance.add(self.observation_noise.variances, alpha=inflation - 1)
-        weights = torch.where(observed & (variance > 0), 1 / variance, 0).unsqueeze(-2)
-        steps = MOST_STEPS if is_readable(d) else STEPS_WHEN_TRACED
-        return conjugate_gradient(lambda u: self._HPH(u).add_(self.R(u), alpha=inflation), d, weights, tolerance, steps)
+
+        def S(u: Tensor) -> Tensor:
+            return self._HPH(u).add_(self.R(u), alpha=inflation)
+
+        steps, R = MOST_STEPS if is_readable(d) else STEPS_WHEN_TRACED, self.observation_noise.variances
+        if self.conditioning is None:
+            variance = variance if inflation == 1 else variance.add(R, alpha=inflation - 1)
+            weights = torch.where(observed & (variance > 0), 1 / variance, 0).unsqueeze(-2)
+            return conjugate_gradient(S, d, weights, tolerance, steps)
+        if self._whitener is None or self._whitener[0] is not observed:
+            scale = self.model.noise_scale(self.forecast.dt)
+            self._whitener = (
+                observed,
+                *self.conditioning(self.covariance, scale, self.anomalies, self.half_width, R, observed),
+            )
+        _, whiten, back = self._whitener
+        # Precise values leave a hundredth of the forecast's error, and the solve's own must be small beside that.
+        weights = observed.to(d).unsqueeze(-2)
+        found = conjugate_gradient(lambda z: whiten(S(back(z))), whiten(d), weights, tolerance / 10, steps)
+        return found._replace(x=back(found.x))
 
     def _tapered(self, block: TaperBlock, left: Tensor, right: Tensor) -> Operator:
         return block.leave_one_out(left, right, gaspari_cohn(block.distances / self.half_width), self.short_Q)

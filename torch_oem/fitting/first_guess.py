@@ -36,6 +36,7 @@ def guess_from_data(
         model._check_linearity(rows.arguments(k)[2], y.shape[1:-1])
     y, found = _measured(model, y, outliers)
     rows = replace(rows[: len(y)], y=y)
+    model._guess_from(y)
     # One pass would take too long to move a bias that far, and until then would take it for noise.
     if finds_bias and model.bias is None and (drift := scales.plain_drift(model, rows)) is not None:
         model.add_bias(pool(drift, model.Q.batch_shape, 1))

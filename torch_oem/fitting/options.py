@@ -18,6 +18,7 @@ from torch_oem.optim.m_step import MStep
 from torch_oem.step import OnlineStep
 
 LARGEST_DENSE_STATE = 500
+LARGEST_EXACT_FIELD = 250  # beyond it, the local filter gives nearly the same answer in a tenth of the time
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,9 @@ class FitOptions:
         may_localize = members >= FEWEST_MEMBERS and (own.grid is not None or hasattr(own.dynamics, "grid"))
         # Errors in the state are no reason to localize a model that has members enough by default.
         may_localize &= own is model or self.members is not None or own.size > 100
-        if model.is_linear and (model.size <= LARGEST_DENSE_STATE or not may_localize):
+        if model.is_linear and (
+            model.size <= (LARGEST_EXACT_FIELD if own.grid else LARGEST_DENSE_STATE) or not may_localize
+        ):
             return "kalman"
         return "local" if members < 0.75 * model.size and may_localize else "sqrt"
 

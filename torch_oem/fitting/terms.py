@@ -37,7 +37,8 @@ def coefficients(estimate: Estimate) -> dict[str, tuple[Tensor, Tensor]]:
     for name in model._own_parameters:
         values = model.get_parameter(name).detach()
         errors = estimate.parameter_errors.get(name, torch.full_like(values, torch.nan))
-        found += [(f"ar{lag + 1}", values[lag], errors[lag]) for lag in range(len(values))]
+        names = getattr(model.dynamics, "_coefficient_names", [f"ar{lag + 1}" for lag in range(len(values))])
+        found += zip(names, values, errors, strict=True)
     return dict(zip(distinct(name for name, _, _ in found), (item[1:] for item in found), strict=True))
 
 

@@ -108,6 +108,7 @@ def _coefficients(report: Report) -> list[str]:
     """Return the table of regression and autoregression coefficients, offsets and autocorrelations."""
     model, columns, errors = report.estimate.model, report.labels.columns, report.estimate.parameter_errors
     by_column = terms.coefficients(report.estimate)
+    columns = model.grid.fields if model.grid and "decay" in by_column else columns
     if model.offsets is not None:
         by_column["offset"] = model.offsets, errors.get("offsets", model.offsets * math.nan)
     found = [

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_oem._linalg import diagonal, precise
 from torch_oem.components.autoregression import Lags, is_stationary
+from torch_oem.components.field import Relaxation
 from torch_oem.data.series import Rows, Trace, for_runs
 from torch_oem.e_steps.lag import next_milestone
 from torch_oem.engines.base import Engine
@@ -47,7 +48,9 @@ class CoefficientLoop(Loop):
         trace = super().advance(rows, engine)
         for (lags, place), gathered in zip(self.autoregressions, self.gathered, strict=True):
             means = trace.mean[..., place]
-            before = torch.cat([gathered["mean"] if goes_on else torch.zeros_like(means[:1]), means[:-1]])
+            before = torch.cat(
+                [gathered["mean"] if goes_on else torch.zeros_like(means[:1]) + getattr(lags, "mean", 0), means[:-1]]
+            )
             gathered["pairs"] = [*gathered["pairs"], _pairs(lags, before, means, rows)]
             gathered["mean"] = means[-1:].clone()
             if self.position.seen == end:
@@ -69,11 +72,11 @@ class CoefficientLoop(Loop):
         # In units of its own corrections, neither a column's scale nor a poor first guess of it gives a block weight.
         block = pairs.mT @ pairs
         block = (block / block[:, :1, :1]).nan_to_num(0, 0, 0)
-        block = block.mean(0, keepdim=True) if a.shape[-1] == 1 else block
+        block = block.unflatten(0, (a.shape[-1], -1)).mean(1)  # over the columns that share coefficients
         slope, information = block[:, 1:, :1], block[:, 1:, 1:]
         information = gathered.get("information", information).lerp(information, min(1, 2 * share))
         gathered["information"] = information
-        if self.position.seen < WAITING:
+        if self.position.seen < WAITING and not isinstance(lags, Relaxation):  # a field has good first guesses
             return
         ridge = (1e-6 * diagonal(information)).clamp(min=1e-300).diag_embed()
         step = torch.linalg.solve(information + ridge, slope)[..., 0].T.to(a)
@@ -97,6 +100,8 @@ def _pairs(lags: Lags, before: Tensor, after: Tensor, rows: Rows) -> Tensor:
     """Return each cycle's correction, then the means before it, of shape (cycles, *runs, 1 + order, columns)."""
     dt = 1.0 if rows.dt is None else for_runs(rows.dt, after.shape[1:-1]).unsqueeze(-1)
     correction = (after - lags(before, dt))[..., : lags.columns]
+    if isinstance(lags, Relaxation):
+        correction, before = lags.contrast(correction), lags.contrast(before - lags.mean)
     # A cycle of no length says nothing of the coefficients.
     root = dt**0.5
     pairs = torch.cat([(correction / root).nan_to_num(0, 0, 0), before * root], -1).unflatten(-1, (-1, lags.columns))

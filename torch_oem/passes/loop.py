@@ -24,6 +24,7 @@ from torch_oem.passes import diffuse
 from torch_oem.step import Carry, OnlineStep
 
 ENOUGH_UPDATES = 3000
+FEWEST_FOR_FIELDS = 160  # however many cells a row has, lengths and variances take some tens of steps to settle
 
 
 def filtered(filter: Filter, state: State, rows: Rows) -> Iterator[Cycle]:
@@ -155,7 +156,8 @@ class Loop:
     def longest_replayed(self) -> float:
         """The number of rows beyond which one pass is enough, so that they need not be kept."""
         # The local filter pools its few parameters over all columns, so there a row is worth many.
-        return ENOUGH_UPDATES * (min(1, 100 / self.model.R.size) if self.step.filter.is_local else 1)
+        rows = ENOUGH_UPDATES * (min(1, 100 / self.model.R.size) if self.step.filter.is_local else 1)
+        return max(rows, FEWEST_FOR_FIELDS) if self.model.grid else rows
 
     def state_dict(self) -> dict[str, Any]:
         estimates = self.carry.estimates
