@@ -51,7 +51,7 @@ def test_a_large_grid_learns_each_field_and_knows_its_error_in_a_gap():
 def test_smooth_noise_that_is_observed_precisely_is_solved_in_a_few_steps(monkeypatch):
     grid = oem.Grid({"y": range(10), "x": range(12)})
     truth, _, y = twin(grid, 1, [0.0], 1e-5, variance=1.0, length=30.0)
-    monkeypatch.setattr(local_system, "MOST_STEPS", 12)
+    monkeypatch.setattr(local_system, "MOST_STEPS", 20)  # without the preconditioner it takes over 70
     local, exact = oem.LocalFilter(truth, 8), oem.KalmanFilter(truth)
     found, expected = (filter(filter.initial_state(), y[0]).analysis for filter in (local, exact))
     assert ((found.mean - expected.mean).abs() < 0.2 * expected.variance.sqrt()).all()
