@@ -19,7 +19,7 @@ from torch_oem.data.tree import cast
 from torch_oem.filters import KalmanFilter
 from torch_oem.fitting.estimate import Event
 from torch_oem.fitting.gathering import Pass
-from torch_oem.fitting.options import FitOptions
+from torch_oem.fitting.options import LARGEST_DENSE_STATE, FitOptions
 from torch_oem.fitting.standard_errors import Errors, from_curvature
 from torch_oem.fitting.turns import on_fixed_turns
 from torch_oem.likelihood.batch import batch_em, smoothed_moments
@@ -30,6 +30,7 @@ from torch_oem.likelihood.refine import Maximum, refine
 from torch_oem.passes.loop import Loop
 from torch_oem.passes.summary import History
 
+MOST_UNREFINED = 2000  # parameters of a covariance. Online passes alone leave so many correlations far too low
 # Up to this many runs times the cube of their size, the CPU's kernel takes a cycle sooner than a GPU can be asked to.
 LARGEST_REFINED_ON_CPU = 1e5
 
@@ -179,8 +180,18 @@ def procedure_for(loop: Loop, options: FitOptions, learned: dict[str, Tensor]) -
     method, model = options.resolved_method, loop.model
     covariances = [getattr(model, name) for name in options.names]
     could_be_exact = loop.step.filter.is_exact and model._has_constant_noise and bool(covariances or learned)
-    if method == "auto" and could_be_exact and is_searchable(covariances):
-        return Refine(loop, options, learned)
+    if method == "auto" and could_be_exact:
+        is_exact = is_searchable(covariances)
+        for name, item in zip(options.names, covariances, strict=True):
+            if item._parameter_count > max(MOST_UNREFINED, item.size) and not (
+                is_exact and item.size <= LARGEST_DENSE_STATE
+            ):
+                raise ValueError(
+                    f"{name} has {item._parameter_count:,} parameters, too many to find their maximum likelihood. "
+                    "Use a diagonal, scalar, stationary or kernel structure, or fewer columns"
+                )
+        if is_exact:
+            return Refine(loop, options, learned)
     if method == "batch" and model._own_parameters:
         raise ValueError("batch EM cannot learn the coefficients of an autoregression; use the method auto or online")
     if method != "auto":

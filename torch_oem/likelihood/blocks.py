@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_oem._linalg import cholesky, diagonal, identity, outer, pool
 from torch_oem._tuning import RELATIVE_FLOOR
-from torch_oem.covariances import Covariance
+from torch_oem.covariances import Covariance, DiagonalCovariance
 from torch_oem.data.series import Rows
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.backward import Expectation
@@ -83,6 +83,9 @@ class Factor(Noise):
 
     def derivatives(self, expected: Expectation, x: Tensor) -> tuple[Tensor, Tensor]:
         by_matrix, N = expected.gradient(self.name, self.covariance), expected.pooled(self.name, self.covariance).N
+        if type(self.covariance) is DiagonalCovariance:  # the same, without a matrix for each entry
+            information = outer(x) * N.square() * (2 * expected.count(self.covariance))
+            return 2 * x * diagonal(by_matrix), information + 2 * diagonal(by_matrix).abs().diag_embed()
         slopes, bends = self.slopes(x)
         weighted = slopes @ N.unsqueeze(-3)
         information = weighted.flatten(-2) @ weighted.mT.flatten(-2).mT * expected.count(self.covariance) / 2

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_oem._linalg import diagonal, outer, symmetric
-from torch_oem.likelihood.blocks import Block, Parameters, Root
+from torch_oem.likelihood.blocks import Block, Parameters
 from torch_oem.likelihood.objective import Objective
 from torch_oem.likelihood.search import Point
 
@@ -74,6 +74,6 @@ def _affordable(objective: Objective) -> list[Block]:
     else:
         is_alike = all(block.batch_shape == objective.batch_shape for block in blocks)
         most = min(MOST_FOR_NOISE, max(FREE_FOR_NOISE, spent)) * is_alike
-    if objective.places[-1].stop * objective.operations <= most and not any(isinstance(item, Root) for item in blocks):
+    if objective.places[-1].stop * objective.operations <= most and not objective.has_root:
         return blocks
     return [parameters] if parameters and parameters.count * objective.operations <= most else []

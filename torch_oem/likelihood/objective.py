@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_oem._status import FilterError
-from torch_oem.covariances import Covariance, FullCovariance
+from torch_oem.covariances import Covariance, DiagonalCovariance, FullCovariance
 from torch_oem.data.series import Rows
 from torch_oem.filters import Filter
+from torch_oem.likelihood import walks
 from torch_oem.likelihood.blocks import Bias, Block, Factor, Noise, Parameters, Root, total
 from torch_oem.likelihood.search import Point
 from torch_oem.passes.backward import MOST_NUMBERS, expectation
 from torch_oem.passes.slopes import Parts
 
-# A block holds a matrix for each of its parameters in each run, unless it is a full covariance of this size or more.
+# A block holds a matrix for each of its parameters in each run, unless it is diagonal, or full and this large.
 MOST_PARAMETERS, MOST_SLOPES, SMALLEST_ROOT = 3000, 5e7, 16
 # What a pass costs before its first cycle, and what a cycle costs beside its products, as a size cubed.
 PASS_OPERATIONS, CYCLE_OPERATIONS = 1e6, 200
@@ -24,7 +25,7 @@ PASS_OPERATIONS, CYCLE_OPERATIONS = 1e6, 200
 
 def is_searchable(covariances: list[Covariance]) -> bool:
     """Tell whether the search can take these covariances."""
-    factors = [item for item in covariances if not _is_root(item)]
+    factors = [item for item in covariances if not (_is_root(item) or type(item) is DiagonalCovariance)]
     numbers = sum(item._parameter_count * item.size**2 * item.batch_shape.numel() for item in factors)
     return numbers <= MOST_SLOPES and all(item._parameter_count <= MOST_PARAMETERS for item in factors)
 
@@ -55,13 +56,17 @@ class Objective:
         self.places = [slice(*pair) for pair in pairwise(ends)]  # of the blocks in x
         cycles, size = rows.y[..., 0].numel(), max(self.model.size, self.model.R.size)
         self.operations = PASS_OPERATIONS + cycles * (size**3 + CYCLE_OPERATIONS)  # of each evaluation
-        if not learned and cycles * size**2 < MOST_NUMBERS:
+        self.has_root = any(isinstance(block, Root) for block in self.blocks)
+        self._walks = walks.transformed(self.model, rows) if self.has_root and not learned else None
+        if self._walks is not None:
+            self.operations = PASS_OPERATIONS + (cycles + 10 * size) * size**2 / 5
+        elif not learned and cycles * size**2 < MOST_NUMBERS:
             self.rows = Parts.of(self.model, rows).with_rows(rows)
 
     def count(self) -> Tensor:
         """Return how many numbers each problem estimates, with the directions of a diffuse start that its data show."""
         counts = (block.count * block.batch_shape.numel() // self.batch_shape.numel() for block in self.blocks)
-        shown = self.latest.new_zeros(self.batch_shape.numel())
+        shown = self.latest.new_full((self.batch_shape.numel(),), 0 if self._walks is None else self.model.size)
         if unknown := self.expected.unknown:
             shown += unknown.is_seen.sum(-1).view(-1, len(shown)).sum(0)
         return sum(counts) + shown.view(self.batch_shape)
@@ -87,7 +92,12 @@ class Objective:
         self.latest, self.evaluations = x, self.evaluations + 1
         try:
             parts = self.parameters and self.parameters.tabulate()
-            self.expected = expectation(self.filter, parts.with_rows(self.rows) if parts else self.rows, parts=parts)
+            if self._walks is not None:
+                self.expected = walks.expectation(self.model, self._walks)
+            else:
+                self.expected = expectation(
+                    self.filter, parts.with_rows(self.rows) if parts else self.rows, parts=parts
+                )
         except FilterError:
             if self.evaluations == 1:
                 raise
@@ -101,6 +111,13 @@ class Objective:
                 raise ValueError("the parameters' gradient is not finite at their first guesses; start from others")
             return None
         return Point(x, value, self.joined(gradients), curvatures)
+
+    def return_to(self, point: Point) -> None:
+        """Make a point the one that the model and `expected` hold."""
+        if torch.equal(self.latest, point.x):
+            self.place(point.x)
+        else:
+            self(point.x)
 
     def solve(self, point: Point, vector: Tensor) -> Tensor:
         """Apply the inverse of the point's curvature."""

@@ -16,7 +16,10 @@ from torch_oem.likelihood.objective import Objective
 from torch_oem.likelihood.search import Point, ascend, chosen
 from torch_oem.passes.backward import way_out
 
-MOST_ITERATIONS = 500
+MOST_ITERATIONS = 1000
+# With fewer values for each entry, a large full covariance has a rough likelihood whose last gains only follow the
+# noise. Its search ends after so many operations, once it has had these evaluations.
+FEW_VALUES, OPERATIONS_WHERE_FEW, EVALUATIONS_WHERE_FEW = 30, 2.5e9, 14
 # The search has converged when less log-likelihood than this is expected to be left. It goes further if that is cheap.
 TOLERANCE = 1e-3
 # A variance whose root is so many standard errors from zero leaves no room for another maximum.
@@ -67,7 +70,7 @@ def refine(objective: Objective) -> Progress[Maximum]:
             break
         with contextlib.suppress(Unbounded):
             found = yield from _climb(objective, x)
-    objective(found.point.x)
+    objective.return_to(found.point)
     return found
 
 
@@ -78,7 +81,7 @@ def _highest(objective: Objective, first: Tensor) -> Progress[Maximum]:
         # While the parameters are far off, the variances would take up their errors, or fall to zero for good.
         x = (yield from _climb(objective, x, aim=0.5, holds_noise=True)).point.x
     best = yield from _climb(objective, x)
-    most = max(3 * objective.evaluations, FREE_OPERATIONS / objective.operations)
+    most = 0 if objective.has_root else max(3 * objective.evaluations, FREE_OPERATIONS / objective.operations)
     starts = _other_starts(objective, best.point, first)
     while objective.evaluations < most and (start := next(starts, None)) is not None:
         with contextlib.suppress(Unbounded):
@@ -127,7 +130,7 @@ def _climb(
             yield point.value if rival is None else point.value.maximum(rival)
             if objective.parameters and ((now := _of_start(objective))[0] != seen or now[1] > 1e6 * vaguest):
                 raise Unbounded
-            if len(values) >= MOST_ITERATIONS:
+            if len(values) >= MOST_ITERATIONS or _has_spent_enough(objective):
                 return Maximum(point, gain + torch.inf)
             if rival is not None and len(values) > 3 and (point.value + 10 * gain < rival + 10 * TOLERANCE).all():
                 return Maximum(point, gain)
@@ -140,6 +143,14 @@ def _climb(
         point = escaped
 
 
+def _has_spent_enough(objective: Objective) -> bool:
+    if not objective.has_root or objective.evaluations < max(
+        EVALUATIONS_WHERE_FEW, OPERATIONS_WHERE_FEW / objective.operations
+    ):
+        return False
+    return bool(objective.rows.y.isfinite().sum() < FEW_VALUES * objective.count().sum())
+
+
 def _of_start(objective: Objective) -> tuple[int, float]:
     """Return how many directions of a diffuse start the data show, and the largest variance among them."""
     if (unknown := objective.expected.unknown) is None:
@@ -149,8 +160,7 @@ def _of_start(objective: Objective) -> tuple[int, float]:
 
 def _escape(objective: Objective, point: Point) -> Point | None:
     """Return a better point if the search only stalled beside a variance of zero."""
-    if not torch.equal(objective.latest, point.x):
-        objective(point.x)
+    objective.return_to(point)
     ways = [way_out(objective.expected, block.name, block.covariance) for block in objective.noises]
     hope = sum((total(gain, objective.batch_shape) for _, gain in ways), torch.zeros_like(point.value))
     x, length, searching = point.x, 1.0, torch.ones_like(point.value, dtype=torch.bool)

@@ -27,11 +27,11 @@ Solve = Callable[[Point, Tensor], Tensor]  # applies the inverse of a point's cu
 def ascend(evaluate: Callable[[Tensor], Point | None], solve: Solve, point: Point) -> Iterator[tuple[Point, Tensor]]:
     """Yield each point with the gain that is still expected from it. It ends when no problem can rise any more."""
     pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=MEMORY)
-    stuck = torch.zeros_like(point.value, dtype=torch.bool)
+    stuck, trust = torch.zeros_like(point.value, dtype=torch.bool), torch.ones_like(point.x[..., :1])
     while not stuck.all():
-        direction = _direction(solve, point, pairs)
+        direction = _direction(solve, point, pairs, trust)
         slope = (direction * point.gradient).sum(-1)
-        yield point, slope / 2
+        yield point, slope / (2 * trust[..., 0])
         # Below this, a gain is lost in the value's rounding.
         rounding = 1e-14 * point.value.abs() + 1e-12
         stuck |= slope < rounding
@@ -40,13 +40,17 @@ def ascend(evaluate: Callable[[Tensor], Point | None], solve: Solve, point: Poin
             trial = evaluate(torch.where(searching[..., None], point.x + length[..., None] * direction, best.x))
             better = searching & (trial is not None and trial.value >= point.value + 1e-4 * length * slope)
             best = chosen(better, trial or best, best)
-            length = length / 3
+            # To the top of the parabola through what is known.
+            loss = length * slope - ((trial or point).value - point.value)
+            length = length * (length * slope / (2 * loss)).nan_to_num(0.3).clamp(0.1, 0.5)
             stuck |= searching & ~better & ((length < SHORTEST_STEP) | (length * slope < rounding))
             searching &= ~better & ~stuck
         step, fall = best.x - point.x, point.gradient - best.gradient
         bend = (step * fall).sum(-1, keepdim=True)
         pairs.append((step, fall, torch.where(bend > 0, 1 / bend, 0)))
-        point = best
+        point, expected = best, (fall * solve(best, fall)).sum(-1, keepdim=True)
+        # Where the stand-in misses a part of the curvature, the steps that it alone decides must be shorter.
+        trust = torch.where(bend > 0, bend / expected, trust).clamp(1e-3, 1)
 
 
 def chosen(mask: Tensor, new: Point, old: Point) -> Point:
@@ -54,12 +58,12 @@ def chosen(mask: Tensor, new: Point, old: Point) -> Point:
     return map_tensors(lambda a, b: torch.where(mask[(..., *[None] * (a.ndim - mask.ndim))], a, b), new, old)
 
 
-def _direction(solve: Solve, point: Point, pairs: deque[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+def _direction(solve: Solve, point: Point, pairs: deque[tuple[Tensor, Tensor, Tensor]], trust: Tensor) -> Tensor:
     direction, weights = point.gradient, []
     for step, fall, inverse_bend in reversed(pairs):
         weights.append(inverse_bend * (step * direction).sum(-1, keepdim=True))
         direction = direction - weights[-1] * fall
-    direction = solve(point, direction)
+    direction = trust * solve(point, direction)
     for step, fall, inverse_bend in pairs:
         direction = direction + (weights.pop() - inverse_bend * (fall * direction).sum(-1, keepdim=True)) * step
     return direction
