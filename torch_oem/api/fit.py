@@ -199,9 +199,7 @@ def fit(
         stack.enter_context(run.through())
         found, left_out = run.intake.with_gross_values(run.estimation.estimate, run.labels)
         remember_labels(found.model, run.labels, source)
-        finish = Finish(
-            model, estimation.options, outliers, run.estimation.first_row, run.records, run.intake.screen.is_active
-        )
+        finish = Finish(model, outliers, run.estimation.first_row, run.records, run.intake.screen.is_active)
         interrupted = ["The run was interrupted, so this is the result of the rows so far."] * run.was_interrupted
         result = Result(
             method=options.resolved_method,

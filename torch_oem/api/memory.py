@@ -62,8 +62,7 @@ class Finish:
     """How a fit ended. Records of unequal length take another pass, so it becomes an `Ending` only when asked to."""
 
     given: StateSpaceModel  # before it went on from a last analysis
-    options: FitOptions
-    outliers: float | bool | None
+    outliers: float | bool | None  # as it was given
     first_row: Rows
     records: Rows | None  # all the rows, if they are several records
     screens: bool
@@ -72,7 +71,7 @@ class Finish:
     @without_autocast
     def model(self, estimate: Estimate, labels: Labels) -> StateSpaceModel:
         """Return the estimate's model with its ending, and with a prior that suits any record."""
-        model, filter, members = estimate.model, self.options.filter, self.options.members
+        model, filter, members = estimate.model, estimate.options.filter, estimate.options.members
         if callable(filter) or estimate.training:
             filter = next((name for name, kind in FILTERS.items() if kind == estimate.filter), "auto")
             members = estimate.members
@@ -97,12 +96,12 @@ class Finish:
         if rows is None or (rows.record is None and _ends_together(rows)):
             times = summary.last_trace.cycle if summary.last_rows.time is None else summary.last_rows.time
             return estimate.last_analysis, times[-1]
-        options = FitOptions(filter=filter, members=members, outliers=self.options.outliers)
-        options = FitOptions(filter=self.options.filter) if callable(self.options.filter) else options
+        options = FitOptions(filter=filter, members=members, outliers=estimate.options.outliers)
+        options = FitOptions(filter=estimate.options.filter) if callable(estimate.options.filter) else options
         step = replace(options.step(estimate.model), joins_records=rows.record is not None)
         (screen := Screen(self.screens)).add(rows)
         screen.periods = estimate.model._periods
-        return last_analyses(Loop(step, self.options.seed, rows.y.shape[1:-1]), screen.ready(0, True)[0] or rows)
+        return last_analyses(Loop(step, estimate.options.seed, rows.y.shape[1:-1]), screen.ready(0, True)[0] or rows)
 
 
 def _ends_together(rows: Rows) -> bool:
