@@ -45,6 +45,10 @@ METHODS = {
     "banded": (lambda: lorenz96(oem.BandedCovariance(8)), lagged(oem.SquareRootFilter, 12)),
     "kernel": (lambda: lorenz96(oem.KernelCovariance(8)), lagged(oem.SquareRootFilter, 12)),
     "scaled": (lambda: oem.ConstantVelocity(8), lagged(oem.KalmanFilter)),
+    "sum": (
+        lambda: oem.Sum(oem.LocalLevel(8), oem.Season(3, columns=8), oem.Autoregression(columns=8), prior_cov=1),
+        lagged(oem.KalmanFilter),
+    ),
 }
 
 

@@ -56,6 +56,11 @@ CASES = {
     "kalman": (model_of(pushed, scaled, runs=(2,)), {"filter": "kalman", **ALL}, SHORT[:, 0] + 1),
     "sqrt": (model_of(oem.systems.RK4(swirl, 0.1, 2), runs=(2,)), {"filter": "sqrt", "members": 6, **ALL}, SHORT),
     "enkf": (model_of(swirl, oem.DiagonalCovariance), {"filter": "enkf", "members": 6, **ALL}, SHORT[:, 0]),
+    "lasting": (
+        oem.StateSpaceModel(swirl, oem.FullCovariance(4), 1.0, autocorrelation={"Q": 0.5, "R": 0.7}, offsets=0.1),
+        {"filter": "sqrt", "members": 20},
+        SHORT[:, 0],
+    ),
     "network": (model_of(network(), oem.StationaryCovariance), {"filter": "sqrt", "members": 6}, None),
     "few members": (model_of(network(), oem.ScalarCovariance, torch.sinh), {"filter": "sqrt", "members": 3}, None),
     "one-step": (model_of(network()), {"filter": "enkf", "members": 9, "e_step": "one-step", "lag": None}, None),

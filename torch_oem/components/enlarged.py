@@ -246,11 +246,13 @@ class WithErrors(nn.Module):
 class SeenWithErrors(nn.Module):
     """The observation operator of an enlarged model."""
 
+    dynamics: WithErrors
     _takes_any_dtype = True
 
     def __init__(self, dynamics: WithErrors) -> None:
         super().__init__()
-        self.dynamics, self.linear = dynamics, dynamics.own._observes_linearly
+        vars(self)["dynamics"] = dynamics  # which is the model's submodule already
+        self.linear = dynamics.own._observes_linearly
         self.input_names = dynamics.own._observation.required
 
     def _takes(self, name: str) -> bool:
