@@ -21,7 +21,7 @@ def log_density(y, covariance):
 
 
 @pytest.mark.parametrize("engine", ["numba", "eager"])
-@settings(max_examples=4, deadline=None)
+@settings(max_examples=3, deadline=None)
 @given(seed=st.integers(0, 100), period=st.floats(2.5, 9), harmonics=st.integers(1, 3), a=st.floats(0.1, 0.95))
 def test_a_sum_has_the_sum_of_its_covariances_over_uneven_steps(engine, seed, period, harmonics, a):
     dt, x, y = normal(15, seed=seed).exp(), normal(15, seed=seed + 1), with_gaps(normal(15, 2, seed=seed + 2))

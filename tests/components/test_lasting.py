@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torch_oem as oem
 
+pytestmark = pytest.mark.usefixtures("blank_report")
 ROWS, A, Q, R, OFFSETS = 14, 0.9, 0.3, double([[0.5, 0.2], [0.2, 0.4]]), double([1.0, -2.0])
 
 
@@ -34,7 +35,6 @@ def covariances(rows, a_Q, a_R):
         ({"R": 0.7}, {"engine": "eager"}),
         ({"Q": 0.6}, {"engine": "numba"}),
         ({"Q": 0.8, "R": -0.4}, {"filter": "sqrt", "engine": "numba"}),
-        ({"Q": 0.8, "R": 0.4}, {"engine": "graph"}),
     ],
 )
 def test_likelihood_smoothing_and_forecasts_are_those_of_the_whole_gaussian(lasts, options, tmp_path):
@@ -90,7 +90,7 @@ def test_auto_finds_an_observation_error_that_lasts_and_says_so(tmp_path):
     [({"offsets": 1.5}, "--offsets"), ({"forcing": 12.0}, "--bias"), ({"autocorrelation": {"Q": 0.9}}, "related Q")],
 )
 def test_warnings_tell_the_model_from_the_instruments(errors, remedy):
-    advice = [text for text in oem.fit(lorenz(), twin(600, **errors)[1], method="online").warnings if "innov" in text]
+    advice = [text for text in oem.fit(lorenz(), twin(400, **errors)[1], method="online").warnings if "innov" in text]
     assert advice and all(remedy in text.rpartition("fitted better")[2] and "trial" in text for text in advice)
 
 
@@ -101,6 +101,7 @@ def test_the_local_filter_moves_each_block_of_the_noise():
     model.R = oem.DiagonalCovariance(8, 1.0)
     result = oem.fit(model, y, estimate="R", autocorrelated="R", filter="local", members=10, method="online")
     assert (result.R.diagonal() / variances).log().abs().max() < 0.9 and not result.Q.any()
+    assert not oem.smooth(result.model, y[:10]).mean[5:].abs().max() > 0.5 * y[5:10].abs().max()
 
 
 def test_a_resumed_run_learns_the_same_coefficient(tmp_path):

@@ -37,12 +37,18 @@ def with_coefficient_errors(estimate: Estimate, rows: Rows | None) -> Estimate:
         through = (cross @ inverse(covariance[:count, :count]) * cross).sum(-1)
         added = dict(zip(options.names, through.tolist(), strict=True))
     if errors:
+        own = {name: getattr(model, name) for name in added}
         entries = {
-            name: (values.square() + added.get(name, 0) * getattr(model, name).matrix.detach().square()).sqrt()
-            for name, values in errors.entries.items()
+            name: _widened(errors.entries[name], added[name], own[name].matrix) for name in own.keys() & errors.entries
         }
-        errors = errors._replace(entries=entries)
+        # The warnings need a variance's error even where the result withholds it.
+        variances = {name: _widened(errors.variances[name], added[name], own[name].variances) for name in own if found}
+        errors = errors._replace(entries=errors.entries | entries, variances=errors.variances | variances)
     return replace(estimate, errors=errors, parameter_errors=estimate.parameter_errors | found)
+
+
+def _widened(errors: Tensor, share: float, values: Tensor) -> Tensor:
+    return (errors.square() + share * values.detach().square()).sqrt()
 
 
 def _information(estimate: Estimate, rows: Rows, names: list[str]) -> Tensor:

@@ -92,7 +92,9 @@ def own_estimate(estimate: Estimate, whole: Enlarged, options: FitOptions) -> Es
 
 def _own_errors(errors: Errors, whole: Enlarged, names: list[str]) -> Errors:
     def own(values: dict[str, Tensor], axes: int = 1) -> dict[str, Tensor]:
-        return {name: whole.of_own(name, values, axes) for name in names}
+        return {
+            name: whole.of_own(name, values, axes) for name in names if ("Q" if whole.place(name) else name) in values
+        }
 
     variances = own(errors.variances)
     unknown = {name: values[..., 0] * torch.nan for name, values in variances.items()}

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torch_oem._linalg import diagonal, identity, outer, pool, precise
 from torch_oem.covariances import Covariance
+from torch_oem.covariances.blocks import BlockCovariance
 from torch_oem.fitting.standard_errors import LARGEST_RELATIVE_ERROR, PRICE_OF_AVERAGING, Errors, inverse_root
+from torch_oem.optim.blocks import apart
 from torch_oem.optim.moving import Moving
 from torch_oem.passes.loop import Loop
 
@@ -24,7 +26,9 @@ def of_loop(loop: Loop, cycles: int) -> Errors | None:
     estimates, m_step, m = loop.carry.estimates, loop.step.m_step, loop.step.filter.members
     if not (estimates and m_step and m and loop.model._has_constant_noise):
         return None
-    if "shared_information" not in (first := next(iter(estimates.noise.values()))):
+    whole = {name: m_step.covariance(estimates, name) for name in estimates.noise}
+    parts = [part for name, item in whole.items() for part in apart(name, item, estimates.noise[name], [])]
+    if "shared_information" not in (first := parts[0][2]):
         return None
     # Centring shrinks the members' products, so the information is larger than they show, and the steps longer.
     centring = (m / (m - 1)) ** 2
@@ -34,12 +38,28 @@ def of_loop(loop: Loop, cycles: int) -> Errors | None:
     # The M-step's is twice the information, and the members' own mean adds its noise to each gradient.
     information = precise(first["shared_information"]) * (counted * centring / 2 * (m - 1) / m).unsqueeze(-1)
     root, errors, start = inverse_root(information), Errors({}, {}, {}, {}, {}), 0
-    for name, moving in estimates.noise.items():
-        covariance = m_step.covariance(estimates, name)
+    for name, covariance, moving, _ in parts:
         own = slice(start, start := start + len(covariance._sensitivity()))
         entries = _noise_of_entries(covariance, moving, int(estimates.updates) / cycles)
         _add(errors, name, covariance, root[..., own], inverse_root(information[..., own, own]), entries, BIAS / m**2)
+    for name, covariance in whole.items():
+        if isinstance(covariance, BlockCovariance):
+            _join(errors, name, covariance)
     return errors
+
+
+def _join(errors: Errors, name: str, covariance: BlockCovariance) -> None:
+    """Replace the errors of a covariance's blocks by those of its variances."""
+    spans = [covariance.spans[k] for k in covariance.free]
+    for values in (errors.variances, errors.alone):
+        values[name] = precise(covariance.variances * torch.nan)
+        for k, span in enumerate(spans):
+            values[name][..., span] = values.pop(f"{name} {k}")
+    errors.mean_variance[name] = errors.variances[name][..., 0] * torch.nan
+    if covariance.size <= LARGEST_WITH_ENTRIES:
+        errors.entries[name] = precise(covariance.matrix * torch.nan)
+        for k, span in enumerate(spans):
+            errors.entries[name][..., span, span] = errors.entries.pop(f"{name} {k}")
 
 
 def _add(

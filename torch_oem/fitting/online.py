@@ -180,7 +180,7 @@ class Estimation:
         white = sum(float(trace.log_likelihood.sum()) for _, trace in frozen.run(rows))
         kept, kept_gain, kept_events = None, float(second_thoughts.LEAST_GAIN), []
         for name in self.options.names:
-            other, events = Estimation(self.original, Plan(replace(self.options, autocorrelated=name))), []
+            other, events = Estimation(self.original, Plan(replace(self.plan.options, autocorrelated=name))), []
             try:
                 for event in other._all_of(rows):
                     events += [event] * (event.stage == "final")

@@ -33,8 +33,9 @@ class LocalMoments:
         for found in scores(self.filter, self.tangent, cycles):
             cycle, system = found.step.cycle, found.step.system
             mean, anomalies = self._smoothed(found)
-            observed = self.filter.model.observe(mean.unsqueeze(-2), **cycle.forecast.inputs).squeeze(-2)
-            variances = _variance(anomalies), _variance(system.H(anomalies))
+            model = self.filter.model
+            observed = model.observe(model._without_noise(mean).unsqueeze(-2), **cycle.forecast.inputs).squeeze(-2)
+            variances = _variance(anomalies), _variance(system.H(model._without_noise(anomalies)))
             yield Moments(state=mean, state_variance=variances[0], observed=observed, observed_variance=variances[1])
 
     def _smoothed(self, found: Scores) -> tuple[Tensor, Tensor]:
