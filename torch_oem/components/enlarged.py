@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_oem import kernels
+from torch_oem._linalg import pool
 from torch_oem.components.autoregression import Lags
 from torch_oem.covariances import Covariance, DiagonalCovariance, ScalarCovariance
 from torch_oem.covariances.blocks import BlockCovariance
@@ -86,7 +87,7 @@ class Enlarged(StateSpaceModel):
         super().__init__(
             dynamics,
             Q,
-            _zero(own.R.size, like) if "R" in lasts else own.R,
+            _negligible(own.R) if "R" in lasts else own.R,
             SeenWithErrors(dynamics),
             prior_mean=torch.cat([mean.expand(*runs, -1) for mean in means], -1),
             prior_cov=BlockCovariance(spreads),
@@ -272,6 +273,12 @@ def _diagonal(variances: Tensor) -> Covariance:
     covariance = DiagonalCovariance(len(variances), 0.0).to(variances)
     covariance.fit_variances(variances)
     return covariance
+
+
+def _negligible(R: Covariance) -> Covariance:
+    """Return white noise far below R. With none the analysis would be singular, which a CUDA graph cannot factorise."""
+    variances = pool(R.variances.detach(), torch.Size(), 1)
+    return _diagonal(torch.finfo(variances.dtype).eps ** 0.6 * variances)
 
 
 def _times(covariance: Covariance, factor: Tensor) -> Covariance:
