@@ -64,6 +64,10 @@ def test_a_column_that_wraps_is_found_with_its_range(period, is_centred, seed):
     assert found_in(np.c_[rng.normal(size=200), low + period * (turns % 1)]) == {1: pytest.approx((low, low + period))}
 
 
+def test_one_crossing_at_the_very_end_is_enough():
+    assert found_in(np.linspace(300, 361, 30) % 360) == {0: (0, 360)}
+
+
 def test_columns_that_merely_span_the_range_are_not():
     rng, time = np.random.default_rng(0), np.arange(2000)
     spans = [
@@ -73,6 +77,7 @@ def test_columns_that_merely_span_the_range_are_not():
         np.where(time % 400 < 200, 330, 20) + rng.normal(size=2000),  # switched between two levels
         np.where(time % 97, 355 + rng.normal(size=2000), 0),  # with zeros for dropouts
         np.r_[rng.exponential(1, 1000), 23.8, rng.exponential(1, 999)],  # rain, with one cloudburst
+        np.r_[rng.exponential(1, 1000), 23.8, rng.exponential(1, 500), 23.5, rng.exponential(1, 498)],
         3.1 * np.sin(3 * time),
     ]
     assert found_in(np.stack(spans, 1)) == {}

@@ -87,7 +87,8 @@ class Filter(nn.Module):
             raise ValueError(
                 f"cycle {state.index + 1}: dt must be positive or zero, and at most {MOST_STEPS:,}, not {dt}"
             )
-        dt = None if dt is None else dt + (dt == 0) * instant(state.mean.dtype)
+        if dt is not None and not hasattr(dt, "substeps"):  # lengths with that note come from rows, and are not zero
+            dt = dt + (dt == 0) * instant(state.mean.dtype)
         if SD in inputs or self.model.usual_sd is not None:
             inputs[SD] = self._checked_sd(inputs.get(SD), state)
         inputs = {name: _as_input(name, value, state) for name, value in inputs.items()}

@@ -47,8 +47,8 @@ class AngleFinder:
         self._recent: np.ndarray | None = None
         self._handed_on = 0  # of the recent rows
 
-    def add(self, rows: Rows, columns: list[Any]) -> None:
-        """Look at the next rows, whose columns have these names."""
+    def add(self, rows: Rows, columns: list[Any], is_all: bool = False) -> None:
+        """Look at the next rows, whose columns have these names. With `is_all`, no more will come."""
         angles = self.model.angles
         if self._unplaced is None:
             stated = {_position(name, columns): value for name, value in self.stated.items()}
@@ -59,7 +59,7 @@ class AngleFinder:
         if len(rows) and not rows.y.is_meta and (self._unplaced or self.model._finds_angles):
             y = rows.y.detach().cpu().numpy().reshape(len(rows), -1, len(columns))
             angles = angles | self._placed(y, self._unplaced)
-            angles = (self._found(y, rows, columns) if self.model._finds_angles else {}) | angles
+            angles = (self._found(y, rows, columns, is_all) if self.model._finds_angles else {}) | angles
         if angles != self.model.angles:
             self.model.angles = angles
 
@@ -73,7 +73,7 @@ class AngleFinder:
                 del unplaced[column]
         return centred
 
-    def _found(self, y: np.ndarray, rows: Rows, names: list[Any]) -> dict[int, tuple[float, float]]:
+    def _found(self, y: np.ndarray, rows: Rows, names: list[Any], is_all: bool) -> dict[int, tuple[float, float]]:
         record = None if rows.record is None else rows.record.cpu().numpy()
         y = y if self._recent is None or self._recent.shape[1:] != y.shape[1:] else np.concatenate([self._recent, y])
         candidates = _reach_both_ends(y[-len(rows) - 10 * PATIENCE :])
@@ -82,7 +82,7 @@ class AngleFinder:
         for (low, high), columns in zip(RANGES, map(np.flatnonzero, candidates), strict=True):
             if not len(columns):
                 continue
-            crosses, varies, first = _wraps((y[..., columns] - low) / (high - low), record)
+            crosses, varies, first = _wraps((y[..., columns] - low) / (high - low), record, is_all)
             found |= dict.fromkeys(columns[crosses & varies].tolist(), (low, high))
             self.is_in_doubt |= bool((crosses & ~varies & (first >= max(len(y) - PATIENCE, self._handed_on))).any())
             self.warnings += [
@@ -106,7 +106,7 @@ def _reach_both_ends(y: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _wraps(x: np.ndarray, record: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _wraps(x: np.ndarray, record: np.ndarray | None, is_all: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Judge columns (rows, runs, columns) that have been scaled to the range from 0 to 1.
 
     Return whether each crosses as an angle does, whether it varies at both ends, and the row of its first crossing.
@@ -119,7 +119,7 @@ def _wraps(x: np.ndarray, record: np.ndarray | None) -> tuple[np.ndarray, np.nda
     fits = total(np.where(outside < END, np.inf, 1), outside > ROUNDING) <= STRAYS * total(1, np.isfinite(x))
     x = np.where(outside <= ROUNDING, x, np.nan)
     earlier = np.maximum.accumulate(np.arange(len(x))[:, None, None] * np.isfinite(x))[:-1]
-    changes = x[1:] - np.take_along_axis(x, earlier, 0)
+    changes = x[1:] - (before := np.take_along_axis(x, earlier, 0))
     if record is not None:
         changes[np.take_along_axis(record[..., None], earlier, 0) != record[1:, :, None]] = np.nan
     steps = np.abs(changes)
@@ -132,14 +132,19 @@ def _wraps(x: np.ndarray, record: np.ndarray | None) -> tuple[np.ndarray, np.nda
     # A step crosses with a chance in proportion to its size, so crossings are larger than the average step.
     expected_arc = np.fmax(total(steps**2, is_usual) / total(steps, is_usual), ROUNDING)
     is_like_others = (np.exp(log_arcs / crossings) <= WIDEST_CROSSING * expected_arc) & (usual >= FEWEST_STEPS)
+    # Rain keeps leaving zero by steps that, taken the other way, would cross it. An angle takes them both ways.
+    leaps = total(1, is_usual & (np.abs(x[1:] - 0.5) < 2 * np.abs(before - 0.5) - 0.5))
+    is_bounded = (leaps > usual / 5) & (crossings < leaps / 10)
     # Spikes and dropouts neither linger near an end, nor put several values right at it.
     varies = np.ones_like(fits)
     for distance in (x, 1 - x):
         nearest = np.where(distance < END / 4, distance, np.nan)
         lingers = total(1, (steps > 0) & (steps < END) & (distance[1:] < END)) > 1
-        varies &= lingers | (np.fmax.reduce(nearest, (0, 1)) > np.fmin.reduce(nearest, (0, 1)))
+        # One value will do for a record's first or last, which no return shows to be a spike.
+        least = np.where(is_all & (crossings == 1), 0, np.fmin.reduce(nearest, (0, 1)))
+        varies &= lingers | (np.fmax.reduce(nearest, (0, 1)) > least)
     first = 1 + np.concatenate([is_crossing.any(1), np.ones((1, x.shape[-1]), bool)]).argmax(0)
-    return fits & is_smooth & is_no_chance & is_like_others, varies, first
+    return fits & is_smooth & is_no_chance & is_like_others & ~is_bounded, varies, first
 
 
 def _period_or_range(name: Any, value: Any) -> Any:

@@ -88,7 +88,7 @@ class Source:
 
     def __iter__(self) -> Iterator[Block]:
         for block in self._blocks():
-            self.angles.add(block.rows, self._value_names(block))
+            self.angles.add(block.rows, self._value_names(block), self.is_whole)
             said = [*block.warnings, *self.angles.warnings]
             block = block._replace(warnings=said, periods=self.model._periods, should_wait=self.angles.is_in_doubt)
             if self.start != "prior" and len(block.rows):
