@@ -80,6 +80,7 @@ def test_each_record_has_its_own_clock():
     assert (record.columns, record.step, list(record.ids)) == (["y"], "2 units of t", list("aaaabbb"))
     assert list(record.times) == [0, 2, 4, 6, 1, 3, 5] and record.dt.tolist() == [1] * 7
     assert list(io.from_labelled(table.drop(columns="t"), id="ship").times) == [0, 1, 2] * 2
+    assert "'a' and 'A.' were taken as two" in io.from_labelled(table.replace("b", "A."), id="ship").warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ import pandas as pd
 
 from torch_oem._names import option
 from torch_oem.io.clock import DAY, Clock, shown, to_ticks
-from torch_oem.io.ids import record_numbers
+from torch_oem.io.ids import lookalikes, record_numbers
 from torch_oem.io.reading import Course, Reading
 from torch_oem.io.record import Record
 from torch_oem.io.table import InputError, Table, join
@@ -81,7 +81,7 @@ def long_record(table: Table, options: dict[str, Any]) -> Record:
         order[own] = order[own][_time_order(rows[own], reading, warnings)]
     clock = Clock(None, table.place, options["step"] if reading.time.columns else None, reading.time.name)
     record = _record(rows[order], reading, clock, warnings)
-    return replace(record, ids=ids[record.ids])
+    return replace(record, ids=ids[record.ids], warnings=record.warnings + lookalikes(ids))
 
 
 def _up_to_fault(step: Callable[[Table], Any], table: Table) -> Iterator[Any]:

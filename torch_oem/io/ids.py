@@ -1,6 +1,7 @@
 """The column that says which record each row of a long table belongs to."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,17 @@ def record_numbers(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
 
 # An empty cell, and pandas' missing values as text. "NA" may be a country or a person's initials.
 _NO_ID = ["", "nan", "None", "<NA>"]
+
+
+def lookalikes(ids: pd.Index) -> list[str]:
+    """Return a warning if two ids may be one that was typed in two ways."""
+    seen: dict[str, str] = {}
+    for one in map(str, ids):
+        if (other := seen.setdefault(unicodedata.normalize("NFKC", one).casefold().strip(" .,;*"), one)) != one:
+            return [
+                f"The ids {other!r:.40} and {one!r:.40} were taken as two records. If they are one, spell them alike."
+            ]
+    return []
 
 
 def likely_id(sample: Table, times: np.ndarray, unused: list[str], values: list[str]) -> str:
