@@ -36,7 +36,7 @@ COMPONENTS = {
     "ar": ":ORDER",
     "regression": ":COLUMN,...",
 }
-MODELS = (*(name + form for name, form in COMPONENTS.items()), "linear", *SYSTEMS)
+MODELS = (*(name + form for name, form in COMPONENTS.items()), "linear", "field", *SYSTEMS)
 E_STEPS = ("lagged", "importance", "importance-integrated", "one-step")
 ESTIMATES = ("QR", "Q", "R", "none")
 ENGINES = ("auto", "numba", "graph", "eager")

@@ -1,19 +1,39 @@
 """The layout of a state that is made of fields."""
 
+import copy
+import itertools
 import math
+import os
+import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_oem._checks import as_finite
+from torch_oem._checks import as_finite, require_memory
+from torch_oem._gridded import (
+    LATITUDES,
+    LONGITUDES,
+    Layout,
+    as_fields,
+    inside,
+    is_mask,
+    is_spatial,
+    sphere_of,
+    with_statics,
+)
 from torch_oem._limits import as_count
+from torch_oem._names import distinct
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 EARTH_RADIUS = 6371.0  # km
-LATITUDES, LONGITUDES = ("lat", "latitude"), ("lon", "long", "longitude")
 # Coordinates are often stored in single precision. Steps count as equal if they agree to this share of a step.
 ROUNDING = 0.02
 
@@ -31,6 +51,9 @@ class Grid:
         sphere: the names of the latitude and the longitude, in degrees, where they are not `lat` and `lon` or spelled
             out. Distances are then in km, along the chord. Otherwise they are in the unit of the coordinates.
     """
+
+    _source: str | None = None  # the coordinates and attributes of the data that it was taken from, as a `Layout`
+    _attributes: Mapping[str, Any] = MappingProxyType({})  # of each field there
 
     def __init__(
         self,
@@ -65,6 +88,100 @@ class Grid:
             self.periods[self.sphere[1]] = 360.0
         self.cells = int(self.mask.sum())
         self.size = self.cells * len(self.fields)
+
+    @classmethod
+    def of(
+        cls, data: Any, fields: str | Sequence[str] | None = None, *, periodic: str | Collection[str] = ()
+    ) -> "Grid":
+        """Return the grid of an xarray object or a NetCDF file. Latitude and longitude are known as in CF.
+
+        The cells are those that a variable such as `mask` keeps, or else those that ever have a value. On the sphere,
+        each level of a third axis is a field of its own, such as "temperature_10".
+
+        Args:
+            fields: by default every gridded variable. If none of them is in the data, as in a file
+                that has only coordinates and a mask, they are the names to give the fields.
+            periodic: as in the constructor.
+        """
+        import xarray as xr
+
+        if isinstance(data, str | os.PathLike):
+            with _opened(data) as dataset:
+                return cls.of(dataset, fields, periodic=periodic)
+        if not isinstance(data, xr.Dataset | xr.DataArray):
+            raise TypeError(f"Grid.of takes an xarray object or the path of a NetCDF file, not a {type(data).__name__}")
+        dataset = data if isinstance(data, xr.Dataset) else data.to_dataset(name=data.name or "value")
+        names = [fields] if isinstance(fields, str) else list(fields or ())
+        is_known = [name in dataset.data_vars for name in names]
+        if any(is_known) and not all(is_known):
+            raise ValueError(f"the data have no variable {names[is_known.index(False)]}")
+        seen, time = [], _time_of(dataset)
+        for variable in [dataset[name] for name in names] if any(is_known) else _gridded_variables(dataset, time):
+            require_memory(variable.size, f"The variable {variable.name}", "Cut out a region.")
+            is_seen = variable.notnull().any([time] if time in variable.dims else []).assign_attrs(variable.attrs)
+            seen.append(with_statics(is_seen, dataset, time))
+        if not seen:  # there is only a mask, or only the axes
+            masks = (own.dims for name, own in dataset.variables.items() if is_mask(name))
+            axes = [name for name in next(masks, dataset.indexes or dataset.dims) if name != time]
+            blank = xr.DataArray(np.ones([dataset.sizes[name] for name in axes], bool), dims=axes, name="value")
+            blank = blank.assign_coords({name: dataset[name] for name in axes if name in dataset.coords})
+            seen = [with_statics(blank, dataset, time)]
+            return cls._of(seen, periodic, has_values=False)._with_fields(names or ["value"])
+        grid = cls._of(seen, periodic)
+        return grid._with_fields(names) if names and not any(is_known) else grid
+
+    @classmethod
+    def _of(
+        cls, seen: Sequence["xr.DataArray"], periodic: Any, by_mask: bool = True, has_values: bool = True
+    ) -> "Grid":
+        """Return the grid of variables without their time, which are true where they ever have a value."""
+        fields = as_fields(seen)
+        first, is_seen = next(iter(fields.values())), np.any([field.to_numpy() for field in fields.values()], 0)
+        axes, sphere = {str(name): first[name].to_numpy() for name in first.dims}, sphere_of(first)
+        if sphere:
+            axes[sphere[1]] = np.unwrap(axes[sphere[1]].astype(float), period=360)
+        mask = inside(first, is_seen if has_values else None) if by_mask else is_seen
+        grid = cls(axes, list(fields), mask=mask, periodic=periodic, sphere=sphere)
+        layouts = {name: Layout.of(field, None, [None] * field.size) for name, field in fields.items()}
+        grid._attributes = {name: dict(layout.points.attrs) for name, layout in layouts.items()}
+        grid._source = str(next(iter(layouts.values())))
+        return grid
+
+    def _with_fields(self, names: Sequence[str]) -> "Grid":
+        if len(set(names)) < len(names):
+            raise ValueError("a grid needs a different name for each field")
+        other = copy.copy(self)
+        other.fields, other.size = list(names), self.cells * len(names)
+        return other
+
+    def _template(self) -> "xr.DataArray":
+        """Return an array of the grid's shape with its coordinates, as they came or else as CF wants them."""
+        import xarray as xr
+
+        if self._source is not None:
+            return Layout.parsed(self._source).points
+        kinds = zip(self.sphere or (), ("latitude", "longitude"), ("north", "east"), strict=False)
+        attrs = {name: {"standard_name": kind, "units": f"degrees_{direction}"} for name, kind, direction in kinds}
+        return xr.DataArray(
+            self.mask, {name: (name, own, attrs.get(name)) for name, own in self.axes.items()}, list(self.axes)
+        )
+
+    def _names(self) -> list[str]:
+        """Return a name for each variable of the state, such as "sst_36.5_-4.25"."""
+        texts = [np.array([f"_{value:.7g}" for value in own], object) for own in self.axes.values()]
+        cells = reduce(np.add, (own[index] for own, index in zip(texts, self.mask.nonzero(), strict=True)))
+        return distinct(field + cell for field in self.fields for cell in cells)
+
+    def _layouts(self, names: Sequence[str]) -> list[Layout]:
+        """Return where the variables of the state, which have these names, lie in each field."""
+        template, layouts = self._template(), []
+        for k, field in enumerate(self.fields):
+            points = np.full(self.shape, None, object)
+            points[self.mask] = names[k * self.cells : (k + 1) * self.cells]
+            variable = template.copy(data=points).rename(field)
+            variable.attrs = dict(self._attributes.get(field, {}))
+            layouts.append(Layout(variable))
+        return layouts
 
     def pack(self, fields: Any) -> Tensor:
         """Turn fields of shape (..., fields, *shape) into states of shape (..., n)."""
@@ -153,6 +270,42 @@ class Grid:
     def __repr__(self) -> str:
         sides = " × ".join(f"{len(values)} {name}" for name, values in self.axes.items())
         return f"Grid({', '.join(self.fields)} on {self.cells:,} cells of {sides})"
+
+
+def _opened(path: Any) -> "xr.Dataset":
+    import xarray as xr
+
+    try:  # an absolute path, so that the library never takes it for an address
+        return xr.open_dataset(Path(path).resolve(strict=True), engine="netcdf4", decode_times=False)
+    except FileNotFoundError:
+        raise
+    except Exception as error:  # a damaged file can fail in any way
+        raise ValueError(f"{path} cannot be read as NetCDF: {str(error).splitlines()[0]}") from None
+
+
+def _time_of(dataset: "xr.Dataset") -> Any:
+    """Return the dimension that is the time, or None."""
+
+    def is_time(name: Any) -> bool:
+        own = dataset[name]
+        is_dated = own.dtype.kind in "mM" or " since " in str(own.attrs.get("units")) or own.attrs.get("axis") == "T"
+        return is_dated or bool(re.fullmatch(r"t|.*time.*|date|day|month|year|cycle|step", str(name), re.IGNORECASE))
+
+    return max(filter(is_time, dataset.dims), key=dataset.sizes.__getitem__, default=None)
+
+
+def _gridded_variables(dataset: "xr.Dataset", time: Any) -> list["xr.DataArray"]:
+    """Return the gridded variables, other than masks, flags and bounds."""
+    bounds = {own.attrs.get("bounds") for own in dataset.variables.values()}
+    variables = [
+        own
+        for name, own in dataset.data_vars.items()
+        if own.dtype.kind in "fiu" and set(own.dims) - {time} and name not in bounds and not is_mask(name)
+        if not own.attrs.keys() & {"flag_values", "flag_masks", "flag_meanings"}
+    ]
+    variables = [own for own in variables if time in own.dims] or variables
+    is_gridded = [is_spatial(own.isel({time: 0}, missing_dims="ignore")) for own in variables]
+    return list(itertools.compress(variables, is_gridded)) or variables
 
 
 def _as_axis(name: str, given: Any) -> np.ndarray:

@@ -27,7 +27,7 @@ class Labels:
     time_kind: str = "number"  # or "datetime", "timedelta"
     zone: str | None = None
     step: str | None = None
-    grids: dict[str, str] = field(default_factory=dict)  # as in `io.Record`
+    grids: dict[str, str] = field(default_factory=dict)  # a `Layout` for each gridded variable and field
     day_of_month: int | None = None  # of monthly dates, with 31 for the last
     records: list[str] = field(default_factory=list)  # the names of several records that were fitted together
     keys: list[Any] = field(default_factory=list)  # theirs in a dict, or their ids in a long table
@@ -36,7 +36,10 @@ class Labels:
     @classmethod
     def of(cls, model: StateSpaceModel, columns: list[str] | None = None, **others: object) -> "Labels":
         """Name the state after the columns where the model observes it directly, and by number otherwise."""
-        states, columns = [f"x{i}" for i in range(model.size)], columns or model.columns
+        states, columns = (
+            model.grid._names() if model.grid else [f"x{i}" for i in range(model.size)],
+            columns or model.columns,
+        )
         if isinstance(model.observation, nn.Identity):
             states = columns = columns or states
         elif isinstance(model.observation, Select) and not (columns or model._state_suffixes):
@@ -48,6 +51,10 @@ class Labels:
         if (len(labels.states), len(model.columns or columns)) != (model.size, model.R.size):
             raise ValueError(f"model.states and model.columns must hold {model.size} and {model.R.size} names, or None")
         units = (model.units or {}) | labels.units
+        is_by_column = isinstance(model.observation, nn.Identity) or model._state_suffixes
+        if model.grid and not (is_by_column and labels.grids):
+            own = {f"state {layout.points.name}": str(layout) for layout in model.grid._layouts(labels.states)}
+            labels = replace(labels, grids=labels.grids | own)
         return replace(labels, units=units | labels._units_of_rates(units))
 
     def _units_of_rates(self, units: dict[str, str]) -> dict[str, str]:

@@ -77,6 +77,7 @@ class StateSpaceModel(nn.Module):
     _finds_angles = True  # whether columns that plainly wrap are added to them
     _column_ranges: Tensor | None
     _state_ranges: Tensor | None
+    _column_grid: Grid | None = None  # of the data that it was given, if they were fields
     _ending: Ending | None = None  # of the record that it was fitted to
     _start: State | None = None  # that the prior stands for, while the model goes on from its ending
     _prior_was_guessed = False
@@ -227,6 +228,12 @@ class StateSpaceModel(nn.Module):
         """Return the covariance of one row's errors, at the forecast's mean and with the row's inputs."""
         R, sd = self.R.given(mean, **inputs), self._row_sd(inputs)
         return R if sd is None else Rescaled(R, sd.expand(*mean.shape[:-1], R.size))
+
+    @property
+    def _has_fields(self) -> bool:
+        """Whether results give the state as fields. A system's own grid has the coordinates of gridded data, if any."""
+        by_column = isinstance(self.observation, nn.Identity)
+        return self.grid is not None or (self._column_grid is not None and by_column)
 
     @property
     def is_linear(self) -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import tempfile
 import time
 from dataclasses import asdict
 from pathlib import Path
@@ -16,12 +17,13 @@ from torch_oem.data.series import for_runs
 from torch_oem.fitting.estimate import Event
 from torch_oem.fitting.online import Estimation
 from torch_oem.labels import Labels
-from torch_oem.output import tables
+from torch_oem.output import frames, tables
 from torch_oem.output.monitor import PREFIX, EventLog
 from torch_oem.storage import checkpoint, saved_model
 
 ONLINE_STATES = ".states.csv.online"
-TABLES = ("states.csv", "history.csv", "outliers.csv", ONLINE_STATES)
+ONLINE_FIELDS = ".states.nc.online"
+TABLES = ("states.csv", "states.nc", "history.csv", "outliers.csv", ONLINE_STATES, ONLINE_FIELDS)
 FILES = (checkpoint.NAME, saved_model.NAME, "result.json", "report.png", *TABLES)
 
 
@@ -37,6 +39,9 @@ class Folder:
         )
         # Where a last pass will give the states, they wait under another name.
         self._states_path = path / ("states.csv" if estimation.options.resolved_method == "online" else ONLINE_STATES)
+        # So do fields, since a NetCDF file cannot be cut back to a checkpoint. A run that began with a table keeps it.
+        self._has_fields = estimation.original._has_fields and not (saved and self._states_path.exists())
+        self._states_path = path / ONLINE_FIELDS if self._has_fields else self._states_path
         self.states = self._closing.enter_context(contextlib.closing(Journal(self._states_path, lengths["states"])))
         self.events = self._closing.enter_context(
             contextlib.closing(EventLog(path, estimation.model._reported(), labels))
@@ -63,12 +68,15 @@ class Folder:
             return
         runs = trace.mean.shape[1:-1]
         if event.stage == "final" and self._final is None:
-            self._final = self._closing.enter_context(replacing(self.path / "states.csv"))
+            final = tempfile.TemporaryFile(dir=self.path) if self._has_fields else replacing(self.path / "states.csv")  # noqa: SIM115
+            self._final = self._closing.enter_context(final)
         if event.stage == "final" or (event.stage == "online" and self.estimation.procedure.may_end_online):
             target = self._final or self.states
-            if trace.cycle[0] == 1:
-                target.write(tables.states_header(self.labels, runs))
-            target.write(tables.states(self.labels, rows, trace))
+            if self._has_fields:
+                target.write(frames.as_bytes(frames.States.of(rows, trace.cycle, trace.mean, trace.variance)))
+            else:
+                header = tables.states_header(self.labels, runs) if trace.cycle[0] == 1 else b""
+                target.write(header + tables.states(self.labels, rows, trace))
         if event.stage != "final":
             steps = trace.cycle + event.cycles - trace.cycle[-1]
             keep = tables.is_logged(steps)
@@ -99,7 +107,11 @@ class Folder:
         self.events.log_outcome(*_outcome(result))
         if errors := result._estimate.errors:
             self.events.log_scalars(int(result._estimate.history.cycle[-1]), _error_scalars(errors))
-        if self._final is None and self._states_path.name != "states.csv":
+        if self._has_fields:
+            with self._states_path.open("rb") as online, replacing(self.path / "states.nc") as file:
+                states = frames.as_frame(frames.from_file(self._final or online), self.labels)
+                file.write(result._as_dataset(states).to_netcdf(engine="netcdf4"))
+        elif self._final is None and self._states_path.name != "states.csv":
             with replacing(self.path / "states.csv") as file, self._states_path.open("rb") as online:
                 file.writelines(online)
         self.close()

@@ -198,11 +198,11 @@ class Result:
         return pd.DataFrame(table, self._labels.index(found.time))
 
     def to_xarray(self, smoothed: bool = False) -> "xr.Dataset":
-        """Return the filtered or the smoothed states, Q, R and their errors, with names, times and units."""
-        from torch_oem.output.dataset import as_dataset
+        """Return the filtered or the smoothed states, Q, R and their errors, with names, times and units.
 
-        matrices = {name: getattr(self, name) for name in ("Q", "Q_se", "R", "R_se")}
-        return as_dataset(self.smoothed if smoothed else self.states, matrices, self._labels)
+        Fields come on their grid, with maps of the variances of Q and R in place of the matrices.
+        """
+        return self._as_dataset(self.smoothed if smoothed else self.states)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to a file for `load`, or into a folder as `model.pt`. It holds none of the record."""
@@ -220,6 +220,13 @@ class Result:
 
     def __repr__(self) -> str:
         return text.as_text(self._report)
+
+    def _as_dataset(self, states: "pd.DataFrame") -> "xr.Dataset":
+        from torch_oem.output.dataset import as_dataset, on_grids, with_variances
+
+        if (model := self._estimate.model)._has_fields:
+            return with_variances(on_grids(states, self._labels, ("", "_sd")), model, self._labels)
+        return as_dataset(states, {name: getattr(self, name) for name in ("Q", "Q_se", "R", "R_se")}, self._labels)
 
     @property
     def _report(self) -> Report:

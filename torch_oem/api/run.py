@@ -20,6 +20,7 @@ from torch_oem.fitting.estimate import Event
 from torch_oem.fitting.online import Estimation
 from torch_oem.inputs import Block, Source
 from torch_oem.inputs.going_on import go_on
+from torch_oem.inputs.gridded import take_grid
 from torch_oem.inputs.source import numbered
 from torch_oem.labels import Labels
 from torch_oem.output.frames import States
@@ -78,6 +79,7 @@ class Run:
             return
         identity.require_same(saved["description"], self.description)
         self._saved, self.description, self.labels = saved, saved["description"], Labels(**saved["labels"])
+        take_grid(self.estimation.original, self.labels)
         if self.source.start != "prior":  # the checkpoint's first rows decide, as they did before
             first = Rows(**saved["estimation"]["first_row"])
             go_on(self.estimation.original, first, self.labels, self.source.start)

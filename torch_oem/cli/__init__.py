@@ -22,7 +22,8 @@ from torch_oem.cli.processes import first_process_prints
 STRUCTURES = click.Choice(list(_catalog.STRUCTURES))
 COUNT = click.IntRange(min=1)
 EPILOG = """M is a number (times the identity), a flat JSON list (the diagonal), a nested JSON list, or a .npy or .csv
-file. V is a number or a flat list. A covariance may also be kernel:VARIANCE,LENGTH, stationary:VARIANCE,NEIGHBOURS,...
+file. V is a number or a flat list. A covariance may also be kernel:VARIANCE,LENGTH, matern:VARIANCE,LENGTH,
+stationary:VARIANCE,NEIGHBOURS,...
 or banded:VARIANCE,NEIGHBOURS,..."""
 
 
@@ -91,6 +92,18 @@ def _file_options(command: Any) -> Any:
         _option("--encoding", "NAME", "Of a text file, such as cp1251.  [default: UTF-8, 16 or 32, or Windows-1252]"),
         _option("--sheet", "NAME", "The sheet of a workbook that has several tables."),
         _option("--inputs", "A,B", "Columns to pass to your model.  [default: the arguments that it requires]"),
+        _option(
+            "--periodic",
+            "AXIS",
+            "An axis of a grid that wraps around, as longitudes always do. May be repeated.",
+            multiple=True,
+        ),
+        _option(
+            "--smoothness",
+            click.Choice(["0.5", "1.5", "2.5", "inf"]),
+            "Of a field's Matérn Q; inf is Gaussian.  [default: 1.5]",
+        ),
+        _option("--by-axis", bool, "Give a field's Q a length along each axis."),
         _option("--dynamics", "FILE.py:NAME", "The code of your own that a saved model was fitted with."),
         _option(
             "--start", [*_catalog.STARTS], "Of a saved model. auto: from its last state if the times follow its record."
@@ -108,8 +121,8 @@ def _shared_options(command: Any) -> Any:
         _option("--estimate", [*_catalog.ESTIMATES], "What to estimate; none only filters."),
         _option("--q", "M", "First guess of Q, or its fixed value.  [default: from the data]"),
         _option("--r", "M", "First guess of R, or its fixed value.  [default: from the data]"),
-        _option("--q-structure", STRUCTURES, "[default: full]"),
-        _option("--r-structure", STRUCTURES, "[default: diagonal]"),
+        _option("--q-structure", STRUCTURES, "[default: full; matern on a grid]"),
+        _option("--r-structure", STRUCTURES, "[default: diagonal; on a grid, one variance for each field]"),
         _option("--prior-mean", "V", "The state one step before the first row.  [default: from the data]"),
         _option("--prior-cov", "M", "Its covariance.  [default: from the data]"),
         _option(

@@ -15,6 +15,7 @@ from torch_oem.cli.models import Flags
 from torch_oem.cli.processes import is_first_process
 from torch_oem.cli.running import fit_with, show
 from torch_oem.fitting.estimate import Event
+from torch_oem.inputs.gridded import on_grid
 from torch_oem.labels import Labels, encode_times
 from torch_oem.model import StateSpaceModel
 from torch_oem.output import tables
@@ -70,7 +71,7 @@ class _StatePrinter:
     """Prints each cycle of the online pass once, as the lines of `states.csv`."""
 
     def __init__(self, model: StateSpaceModel, first: io.Record, stream: TextIO) -> None:
-        self.labels = Labels.of(model, first.columns, step=first.step, **encode_times(first.times)[1])
+        self.labels = Labels.of(model, on_grid(model, first).columns, step=first.step, **encode_times(first.times)[1])
         self.stream = stream
         click.echo(tables.states_header(self.labels, model.batch_shape), stream, nl=False)
 

@@ -14,10 +14,13 @@ from torch_oem import systems
 from torch_oem._catalog import MODELS, SYSTEMS
 from torch_oem._checks import as_vector
 from torch_oem._signatures import InputFilter
-from torch_oem.cli import components
+from torch_oem.cli import components, fields
 from torch_oem.cli.structures import NAMED, covariance, stated_size
 from torch_oem.cli.values import matrix, numbers
+from torch_oem.components import Field
 from torch_oem.covariances import Covariance
+from torch_oem.grid import Grid
+from torch_oem.inputs.gridded import adopt, has_fields
 from torch_oem.model import StateSpaceModel
 from torch_oem.storage import saved_model
 
@@ -35,11 +38,9 @@ def is_saved(name: str) -> bool:
 def source_of(flags: Flags) -> Any:
     """Return what `--model` names: as `load` does, or a saved model with the user's code from `--dynamics`."""
     if is_saved(flags["model"]):
-        for name in "qr":
-            if flags[f"{name}_structure"] and flags[name] is None and name.upper() not in flags["estimate"]:
-                raise ValueError(
-                    f"--{name}-structure would discard the saved {name.upper()}. Add --estimate to refit it"
-                )
+        for flag, name in {"q_structure": "Q", "smoothness": "Q", "by_axis": "Q", "r_structure": "R"}.items():
+            if flags[flag] and flags[name.lower()] is None and name not in flags["estimate"]:
+                raise ValueError(f"{_flag(flag)} would discard the saved {name}. Add --estimate to refit it")
         return saved_model.load(flags["model"], flags["dynamics"] and _imported(flags["dynamics"]))
     if flags["dynamics"]:
         raise ValueError("--dynamics belongs to a saved model. Give your own to --model")
@@ -116,13 +117,37 @@ def own_columns(source: Any, flags: Flags) -> int | None:
 
 def for_record(source: Any, flags: Flags, first: "Record") -> StateSpaceModel:
     """Return the model for a record's columns."""
-    return build(source, flags, len(first.columns), own_size(source, flags) or len(first.columns))
+    grid = source._column_grid or source.grid if isinstance(source, StateSpaceModel) else None
+    if grid and flags["periodic"]:
+        raise ValueError("--periodic would be ignored, since the model has a grid of its own")
+    if grid is None and not getattr(source, "columns", None):  # a model that was fitted to a table goes by its names
+        grid = fields.grid_for(first, flags, own_columns(source, flags))
+    columns = grid.size if grid else len(first.columns)
+    if grid is None and has_fields(first) and "Q" in flags["estimate"] and not isinstance(source, StateSpaceModel):
+        is_open = not (is_ready(source) or flags["q_structure"] or flags["q"])
+        flags = flags | {"q_structure": "diagonal"} if is_open else flags  # fields among other columns are too many
+    return build(source, flags, columns, own_size(source, flags) or columns, grid=grid)
 
 
 def build(
-    source: Any, flags: Flags, columns: int, size: int, observation: Any = None, runs: tuple[int, ...] = ()
+    source: Any,
+    flags: Flags,
+    columns: int,
+    size: int,
+    observation: Any = None,
+    runs: tuple[int, ...] = (),
+    grid: Grid | None = None,
 ) -> StateSpaceModel:
-    """Return the model for so many columns, on the flags' device. `observation` serves if no flag gives one."""
+    """Return the model for so many columns, on the flags' device.
+
+    Args:
+        observation: serves if no flag gives one.
+        grid: that the columns lie on.
+    """
+    if source == "field":
+        if grid is None:
+            raise ValueError("the model field needs data on a grid")
+        source = Field(grid)
     is_whole = is_ready(source) or isinstance(source, StateSpaceModel)
     if flags["transition"] is not None and source not in ("linear", "local-level"):
         raise ValueError("--transition belongs to --model linear")
@@ -161,9 +186,16 @@ def build(
             model = components.build(source, columns)
         else:
             model = StateSpaceModel(dynamics, torch.ones(size), torch.ones(columns), observation)
+    if grid and not (model._column_grid or model.grid):
+        adopt(model, grid)
+    by_column = grid if grid and grid.size == model.R.size else None
+    grids = {"Q": model.grid or (by_column if model.size == model.R.size else None), "R": by_column}
     for name, default in {"Q": "full", "R": "diagonal"}.items():
         text, structure = flags[name.lower()], flags[f"{name.lower()}_structure"]
-        if not is_whole or text is not None or structure is not None or (is_ready(source) and name == "R"):
+        is_open = not is_whole or text is not None or (is_ready(source) and name == "R")
+        if (own := grids[name]) and (on_grid := fields.noise(name, own, flags, is_open)) is not None:
+            setattr(model, name, on_grid)
+        elif not is_whole or text is not None or structure is not None or (is_ready(source) and name == "R"):
             default = text.partition(":")[0] if text and text.startswith(NAMED) else default
             structure = structure or (default if name in flags["estimate"] else None)
             setattr(model, name, noise(model, name, _flag(name.lower()), text, structure, runs))
@@ -184,8 +216,10 @@ def noise(
     runs: tuple[int, ...] = (),
 ) -> Covariance:
     """Return a covariance in the space of the model's Q or R."""
-    size, grid = getattr(model, name).size, getattr(model.dynamics, "grid", None)
-    return covariance(flag, text, structure, size, grid if size == model.size else None, runs)
+    size, grid = getattr(model, name).size, getattr(model.dynamics, "grid", model.grid and model.grid.shape)
+    return covariance(
+        flag, text, structure, size, grid if size == model.size and not size % math.prod(grid or ()) else None, runs
+    )
 
 
 def _system(source: Any) -> Any:

@@ -22,7 +22,7 @@ from torch_oem.covariances import (
 )
 from torch_oem.covariances.scaled import fixed_covariance
 
-NAMED = ("kernel:", "stationary:", "banded:")
+NAMED = ("kernel:", "matern:", "stationary:", "banded:")
 Shape = tuple[int, ...]
 
 
@@ -59,6 +59,8 @@ def _named(flag: str, text: str, size: int, grid: Shape | None, runs: Shape) -> 
     name, _, rest = text.partition(":")
     try:
         values = [float(part) for part in rest.split(",")]
+        if name == "matern":
+            raise ValueError("it needs data on a grid")
         if name == "stationary":
             return StationaryCovariance.from_distances(size, values, grid=grid, batch_shape=runs)
         if name == "banded":

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_oem._checks import as_vector
 from torch_oem.components.autoregression import FIRST_GUESS, stationary_noise_scale
 from torch_oem.components.base import noise_scale
-from torch_oem.covariances import FieldCovariance, ScalarCovariance, ScaledCovariance
+from torch_oem.covariances import Covariance, FieldCovariance, ScalarCovariance, ScaledCovariance
 from torch_oem.covariances.lengths import encoded
 from torch_oem.data.step_length import StepLength, decay
 from torch_oem.grid import Grid
@@ -35,10 +35,7 @@ class Field(StateSpaceModel):
 
     def __init__(self, grid: Grid, Q: Any = None, R: Any = None, *, mean: Any = None, **others: Any) -> None:
         Q = FieldCovariance(grid) if Q is None else Q
-        if R is None and len(grid.fields) == 1:
-            R = ScalarCovariance(grid.size)
-        elif R is None:
-            R = ScaledCovariance(torch.ones(grid.size), groups=torch.arange(grid.size) // grid.cells)
+        R = variance_by_field(grid) if R is None else R
         dynamics = Relaxation(as_vector(0 if mean is None else mean, grid.size, "mean"), grid)
         super().__init__(dynamics, Q, R, grid=grid, **others)
         self.dynamics.to(self.prior_mean)
@@ -80,6 +77,13 @@ class Field(StateSpaceModel):
             self.R.fit_variances((roughness / 20).repeat_interleave(self.grid.cells))
             self.R.has_value = True
         self._has_mean = self._has_decay = True
+
+
+def variance_by_field(grid: Grid, value: Any = None) -> Covariance:
+    """Return the covariance of white noise that has one variance in each field."""
+    if len(grid.fields) == 1:
+        return ScalarCovariance(grid.size, value)
+    return ScaledCovariance(torch.ones(grid.size), value, groups=torch.arange(grid.size) // grid.cells)
 
 
 class Relaxation(nn.Module):

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from torch_oem._names import are_made_up, listed, option
+from torch_oem.inputs.gridded import on_grid
 from torch_oem.model import StateSpaceModel
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ def as_fitted(model: StateSpaceModel, record: "Record", stated_step: Any) -> "Re
     """Return a record with the model's columns in the model's order, or say what does not match."""
     if model._ending and model.step is not None and record.step:
         _require_same_step(model, record, stated_step)
+    record = on_grid(model, record)
     if model.columns and record.columns != model.columns:
         places = places_of_columns(model, record.columns)
         if len(places) == len(model.columns):

@@ -127,7 +127,7 @@ class Columns:
         signs = [counter, _follows(values, times), whole & unnamed & (low >= 0) & (high == 1) & (timed and many)]
         looks = zip(self.names, np.select(signs, ["row counter", "time", "flags"], "").tolist(), strict=True)
         # What only looks like no observation is one after all if there is no other, or if the model counts on it.
-        free = {name: look for name, look in looks if not roles[name]}
+        free = {name: look for name, look in looks if not roles[name] and name not in sample.cells}
         return roles if len(free) == self._options["width"] or all(free.values()) else roles | free
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_oem._gridded import Layout, is_spatial, with_statics
 from torch_oem._names import distinct, option
-from torch_oem.io.grids import layout_of
 from torch_oem.io.table import InputError, Table, check_limit
 from torch_oem.io.times import is_named
 
@@ -80,12 +80,15 @@ def xarray_table(data: Any, options: dict[str, Any], limit: int = MAX_VALUES, lo
         axes = [_cells(variable[dim].to_index()) for dim in variable.dims[1:] if variable.sizes[dim] != 1]
         names = ["_".join(map(str, (name, *point))) for point in product(*axes)]
         table.groups[name] = names = distinct([*(columns if columns.keys() & names else []), *names])[-len(names) :]
-        if variable.ndim > 1:
-            table.grids[name] = layout_of(variables[name], along, names)
         values = variable.to_numpy().reshape(times, len(names)).T
+        if variable.ndim > 1:
+            layout = Layout.of(with_statics(variables[name], dataset, along), along, names)
+            table.grids[name] = str(layout)
+            table.cells.update(dict.fromkeys(names if is_spatial(layout.points) and variable.count() else (), name))
         cells = values if values.dtype.kind in "fiubmM" else map(_cells, map(pd.Index, values))
         columns |= zip(names, cells, strict=True)
         table.units.update(dict.fromkeys(names if "units" in variable.attrs else [], str(variable.attrs.get("units"))))
-        if variable.attrs.keys() & {"flag_values", "flag_masks", "flag_meanings"}:
+        is_changing_mask = table.cells.keys() & names[:1] and re.search("mask|^lsm$", name, re.IGNORECASE)
+        if is_changing_mask or variable.attrs.keys() & {"flag_values", "flag_masks", "flag_meanings"}:
             table.roles.update(dict.fromkeys(names, "flags"))
     return table

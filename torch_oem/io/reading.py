@@ -130,6 +130,12 @@ class Reading:
         roles |= dict.fromkeys(roles.keys() & stay, "")
         self.columns = self._asked or [name for name, why in roles.items() if not why]
         self.left_out, self.marks = {name: why for name, why in roles.items() if why}, self.totals.marks()
+        # A field's land and clouds are no fault, and its other cells speak for a field that is left out.
+        self.left_out = {
+            sample.cells.get(name, name): why
+            for name, why in self.left_out.items()
+            if name not in sample.cells or why not in ("empty", "not chosen")
+        }
         found, before = self.totals.codes(), json.loads(earlier.get("codes", "{}"))
         self.codes = {n: codes for n in self.columns if (codes := sorted({*found.get(n, []), *before.get(n, [])}))}
         return self

@@ -1,5 +1,6 @@
 """The record that every reader returns, and its description."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_oem._gridded import Layout, is_spatial
 from torch_oem._names import counted, listed, printable
 
 
@@ -69,7 +71,7 @@ class Tally:
         deviations = set(record.sd.values())
         inputs = [name for name in record.inputs if name not in deviations]
         lines = {
-            f"Read {counted(rows, 'row')} of {counted(len(names), 'column')}: {listed(names)}": True,
+            f"Read {counted(rows, 'row')} of {counted(len(names), 'column')}: {listed(_by_field(record, names))}": True,
             f"Records: {len(ids):,}, by {ids.name}": len(ids),
             f"Missing: {missing:,} of {counted(rows * len(names), 'value')}": True,
             f"Time: {span}, in steps of {record.step}" if record.step else "Time: each row is one step": rows,
@@ -82,6 +84,18 @@ class Tally:
         for why in dict.fromkeys(record.left_out.values()):
             lines[f"Left out ({why}): {listed(name for name, own in record.left_out.items() if own == why)}"] = True
         return "\n".join(printable(line) for line, applies in lines.items() if applies)
+
+
+def _by_field(record: Record, names: list[str]) -> list[str]:
+    """Return the columns' names, with each field in place of its cells."""
+    fields, is_plain = [], np.ones(len(names), bool)
+    for layout in map(Layout.parsed, record.grids.values()):
+        points, places = layout.points, layout.places(record.columns)
+        if is_spatial(points) and len(places := places[places >= 0]):
+            is_plain[places], unit = False, f" [{points.attrs['units']}]" if "units" in points.attrs else ""
+            sides = " × ".join(f"{size} {name}" for name, size in points.sizes.items())
+            fields.append(f"{points.name}{unit} at {counted(len(places), 'cell')} of {sides}")
+    return [*fields, *itertools.compress(names, is_plain)]
 
 
 def concatenate(records: Iterable[Record]) -> Record:

@@ -33,6 +33,7 @@ class Table:
     roles: dict[str, str] = field(default_factory=dict)  # "labels" or "flags", where the format says so
     groups: dict[str, list[str]] = field(default_factory=dict)  # the columns of each many-dimensional variable
     grids: dict[str, str] = field(default_factory=dict)  # and where their points lie
+    cells: dict[str, str] = field(default_factory=dict)  # the variable of each column that is a cell of a field
     zone: Any = None  # the time zone of columns of times, which are held in UTC
 
     def __len__(self) -> int:

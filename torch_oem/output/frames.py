@@ -1,8 +1,10 @@
 """Means and standard deviations by time, as a pandas table."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+import io
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, BinaryIO
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,6 +31,24 @@ class States(Series):
     def of(cls, rows: Rows, cycle: Tensor, mean: Tensor, variance: Tensor) -> "States":
         time = cycle if rows.time is None else rows.time
         return cls(time=time, present=rows.present, record=rows.record, mean=mean, variance=variance)
+
+
+def as_bytes(states: States) -> bytes:
+    """Return the states in a form that can be appended to a file, and that `from_file` reads."""
+    stream = io.BytesIO()
+    for part in vars(states).values():
+        np.save(stream, np.zeros(()) if part is None else part.cpu().numpy())
+    return stream.getvalue()
+
+
+def from_file(file: BinaryIO) -> States:
+    """Return all the states that were appended to a file."""
+    pieces, end = [], file.seek(0, io.SEEK_END)
+    file.seek(0)
+    while file.tell() < end:
+        parts = {field.name: np.load(file) for field in fields(States)}
+        pieces.append(States(**{name: torch.from_numpy(part) if part.ndim else None for name, part in parts.items()}))  # type: ignore[arg-type]
+    return States.join(pieces)
 
 
 def as_frame(states: States, labels: Labels) -> "pd.DataFrame":
