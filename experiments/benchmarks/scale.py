@@ -22,7 +22,7 @@ for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "
 import torch_oem as oem  # noqa: E402
 
 MEMBERS, Q, R = 40, 0.3, 0.5
-CYCLES = {100: 200, 1000: 200, 10_000: 48, 100_000: 48}
+CYCLES = {100: 200, 1000: 200, 10_000: 48, 100_000: 24}
 
 
 def prepare(n, cycles):
@@ -54,35 +54,14 @@ def cost(n):
     }
 
 
-def curves(out):
+def curves():
     # As the command line does for a large state. The processes below read these as they start.
     os.environ.update(MALLOC_MMAP_MAX_="0", MALLOC_TRIM_THRESHOLD_=str(2**31 - 1))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = list(pool.map(cost, CYCLES))
-    draw(rows, out / "scale.png")
-    return rows
+        return list(pool.map(cost, CYCLES))
 
 
-def draw(rows, path):
-    from matplotlib.figure import Figure
-
-    figure, sizes = Figure((8, 3), layout="constrained"), [row["variables"] for row in rows]
-    labels = {"ms": "CPU time per cycle (ms)", "peak GB": "Peak memory, with start-up (GB)"}
-    for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
-        values = [row[key] for row in rows]
-        axes.loglog(sizes, values, "o-")
-        for size, value in zip(sizes, values, strict=True):
-            text = f"{value:,.0f}" if value > 10 else f"{value:.2g}"
-            axes.annotate(text, (size, value), (-3, 6), textcoords="offset points", ha="right")
-        axes.set(xlabel="Variables", ylabel=label)
-        axes.margins(0.15)
-        axes.yaxis.set_major_formatter("{x:,g}")
-        axes.yaxis.set_minor_formatter("")
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=110)
-
-
-def dapper(out, n=1000, cycles=200, peer_cycles=10):
+def dapper(n=1000, cycles=200, peer_cycles=10):
     import numpy as np
     from peers import dapper_filters
 
@@ -104,7 +83,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks/scale"))
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    rows = {"curves": curves, "dapper": dapper}[arguments.part](arguments.out)
+    rows = {"curves": curves, "dapper": dapper}[arguments.part]()
     (arguments.out / f"{arguments.part}.json").write_text(json.dumps(rows))
     for row in rows:
         print(", ".join(f"{name} {value:,.6g}" for name, value in row.items()))

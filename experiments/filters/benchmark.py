@@ -30,6 +30,13 @@ class Twin:
         seconds = (time.process_time() - started) / len(results)
         return results, self.rmse(torch.stack([self.means(result) for result in results], 1)), seconds
 
+    def fit_together(self, dynamics, observation=None, **options):
+        """Fit the seeds as one batch, each with its own scalar Q and R. Return the result and the RMSE (seeds,)."""
+        cycles, seeds, n = self.states.shape
+        Q, R = (oem.ScalarCovariance(size, batch_shape=(seeds,)) for size in (n, self.y.shape[-1]))
+        result = oem.fit(oem.StateSpaceModel(dynamics, Q, R, observation), self.y, progress=False, **options)
+        return result, self.rmse(self.means(result).view(seeds, cycles, n).transpose(0, 1))
+
     def means(self, result):
         """Return the analysis means (cycles, n) of one record's fit."""
         return torch.tensor(result.states.to_numpy()[:, : self.states.shape[-1]])

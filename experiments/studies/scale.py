@@ -24,6 +24,7 @@ def twin(dynamics, true_Q, Q, runs, cycles, *, seen=None, R=0.5, **options):
     options = {"members": 40, "filter": "local", "method": "online", "progress": False} | options
     result = oem.fit(oem.StateSpaceModel(dynamics, Q, R, observation), y, estimate=estimate, truth=states, **options)
     figures = {"variance": result.model.Q.variances.mean(-1), **result.model.Q.features()}
+    figures |= {} if result.Q_se is None else {"standard error": result.Q_se[..., 0, 0]}
     figures |= {"R": result.model.R.variances.mean(-1), "rmse": result.rmse}
     return {name: [round(value, 4) for value in values.expand(runs).tolist()] for name, values in figures.items()}
 
@@ -48,7 +49,7 @@ def scattered(runs):
     true_Q, Q = oem.KernelCovariance(points, 0.3, 2.0), oem.KernelCovariance(points, batch_shape=(runs,))
 
     def filter(model):
-        return oem.LocalFilter(model, 40, taper=oem.Taper(points, 3.0))
+        return oem.LocalFilter(model, 40, taper=oem.Taper(points))
 
     return twin(lambda x: 0.9 * x, true_Q, Q, runs, 100, seen=range(250), filter=filter)
 

@@ -126,3 +126,11 @@ def test_what_cannot_work_is_refused():
     model.Q.set_prior(1.0, 10)
     with pytest.raises(ValueError, match="prior"):
         oem.fit(model, normal(8, 8), filter="local")
+
+
+def test_six_members_tell_Q_from_R_where_the_model_reaches_beyond_the_tangent():
+    system = oem.systems.KuramotoSivashinsky(64)
+    y = oem.StateSpaceModel(system, 0.0, 1.0).simulate(200)[1][100:]
+    model = oem.StateSpaceModel(system, oem.ScalarCovariance(64), oem.ScalarCovariance(64))
+    result = oem.fit(model, y, members=6, method="online")
+    assert result.Q[0, 0] < 0.05 and result.R[0, 0].item() == pytest.approx(1, abs=0.1)

@@ -23,5 +23,5 @@ def test_an_ensemble_that_spans_the_errors_gets_no_taper_and_resumes_so(tmp_path
 
 def test_model_noise_gets_the_taper():
     found = fit(0.3, 205).as_dict()
-    assert found["engine_reason"].count("LocalFilter")
+    assert 1 < found["taper_half_width"] < 5
     assert found["Q_mean_variance"] == pytest.approx(0.3, abs=2 * found["Q_mean_variance_se"])

@@ -12,6 +12,7 @@ from torch_oem.e_steps.local_scores import LocalTangent, scores
 from torch_oem.evidence import EnsembleScore, Statistic
 from torch_oem.filters import Filter
 from torch_oem.filters.local import LocalFilter
+from torch_oem.model import StateSpaceModel
 
 FEWEST_MEMBERS = 6
 # The noise of a variable that is not observed shows only in later cycles.
@@ -19,6 +20,10 @@ USUAL_LAG, LAG_IF_PARTLY_OBSERVED = 3, 7
 # So does a small noise. A block then grows to so many cycles, for as long as its members are no more numbers than this.
 # A state too large for that has variables enough to show the noise in a short block.
 LONGEST_BLOCK, BLOCK_NUMBERS = 16, 4e6
+
+
+def usual_lag(model: StateSpaceModel) -> int:
+    return USUAL_LAG if model.R.size >= model.size else LAG_IF_PARTLY_OBSERVED
 
 
 class LocalSmoother(EStep):
@@ -36,8 +41,7 @@ class LocalSmoother(EStep):
     def __init__(self, filter: Filter, lag: int | None = None) -> None:
         lag = None if lag is None else as_count(lag, "lag", least=0)
         super().__init__(filter)
-        usual = USUAL_LAG if filter.model.R.size >= filter.model.size else LAG_IF_PARTLY_OBSERVED
-        self.lag = usual if lag is None else lag
+        self.lag = usual_lag(filter.model) if lag is None else lag
         if not isinstance(filter, LocalFilter):
             raise ValueError(f"the local E-step needs a LocalFilter, which a {type(filter).__name__} is not")
         if filter.members < FEWEST_MEMBERS:

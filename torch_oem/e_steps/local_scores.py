@@ -46,8 +46,20 @@ class LocalTangent(nn.Module):
         gram = self.pairs.entries_of(before, before).index_select(-1, self.places.flatten())
         gram = gram.unflatten(-1, self.places.shape)
         diagonal(gram).copy_(torch.where(diagonal(gram) > 0, diagonal(gram) * (1 + RIDGE), 1))
-        cross = self.pattern.entries_of(after, before).view(gram.shape[:-1])
-        return torch.linalg.solve_ex(gram, cross.unsqueeze(-1)).result.flatten(-3)
+        cross = self.pattern.entries_of(after, before).view(*gram.shape[:-1], 1)
+        explained = (torch.linalg.solve_ex(gram, cross).result * cross).sum((-2, -1))
+        diagonal(gram).mul_(1 + _ridge(explained, after, gram.shape[-1]).unsqueeze(-1))
+        return torch.linalg.solve_ex(gram, cross).result.flatten(-3)
+
+
+def _ridge(explained: Tensor, after: Tensor, predictors: int) -> Tensor:
+    """Return each regression's relative ridge, which is about its slopes' noise, from the squares it explains.
+
+    With few members and a model that reaches beyond the predictors, unshrunk slopes make the estimates take R for Q.
+    """
+    members = after.shape[-2]
+    unexplained = (1 - explained / (after.var(-2) * (members - 1))).nan_to_num(0, 0, 0).clamp(min=0)
+    return unexplained * ((members - 1) * predictors / (members - 1 - predictors) ** 2)
 
 
 class Step(NamedTuple):

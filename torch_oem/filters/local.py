@@ -81,6 +81,9 @@ class LocalFilter(EnsembleFilter):
             return self.networks.allowed(state.memory["half_width"])
         return state.mean.new_full((*state.mean.shape[:-1], 1), self.taper.half_width)
 
+    def choices(self, state: State) -> dict[str, float]:
+        return super().choices(state) | {"taper_half_width": float(self.half_width(state).mean())}
+
     def _system(self, forecast: Forecast) -> LocalSystem:
         """Return a forecast's H, P and S as operators."""
         half_width = self.half_width(forecast)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from torch_oem.e_steps.local import usual_lag
 from torch_oem.fitting.options import LARGEST_DENSE_STATE, FitOptions
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Network
@@ -25,5 +26,7 @@ def for_training(options: FitOptions, model: StateSpaceModel, weights: int) -> F
     is_costly = weights >= COSTLY_WEIGHTS and model.prior_mean.is_cpu and n >= SMALLEST_LOCALIZED
     has_prior = any(getattr(model, name).prior_matrix is not None for name in options.names)
     if n > LARGEST_DENSE_STATE or (hasattr(model.dynamics, "grid") and (is_costly or n > 100) and not has_prior):
-        return replace(options, filter="local", members=FEW_MEMBERS * (1 + (model.R.size < n)))
+        # The loss goes back over the E-step's block after every window, so the block must not grow.
+        lag = usual_lag(model) if options.lag is None else options.lag
+        return replace(options, filter="local", members=FEW_MEMBERS * (1 + (model.R.size < n)), lag=lag)
     return replace(options, filter="sqrt", members=n + SPARE_MEMBERS)

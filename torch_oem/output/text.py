@@ -37,6 +37,7 @@ def as_text(report: Report) -> str:
         **({} if report.rmse is None else {"rmse": f"{report.rmse.mean():.4g}"}),
         **({} if summary.outliers is None else {"outliers": f"{len(summary.outliers):,} left out"}),
         **({"training": _training(report.estimate.training)} if report.estimate.training else {}),
+        **({"taper": f"half-width {width:.3g}"} if (width := report.estimate.choices.get("taper_half_width")) else {}),
         "engine": report.estimate.engine + (f", since {printable(reason)}" if reason else ""),
         "converged": "yes" if report.converged else "no",
     }

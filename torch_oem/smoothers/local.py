@@ -23,11 +23,8 @@ class LocalMoments:
         assert isinstance(filter, LocalFilter)
         self.filter, self.tangent = filter, LocalTangent.of(filter)
         # Later rows bear on every variable, and not only on those that are observed.
-        self.networks = (
-            filter.networks
-            if filter.networks.seen is None
-            else Networks(filter.taper, None).to(filter.model.prior_mean)
-        )
+        self.networks = filter.networks if filter.networks.seen is None else Networks(filter.taper, None)
+        self.networks.to(filter.model.prior_mean)
 
     def __call__(self, _: Filter, cycles: list[Cycle]) -> Iterator[Moments]:
         for found in scores(self.filter, self.tangent, cycles):
