@@ -11,7 +11,7 @@ NEW_FIELDS = {
     "Trace": {"steps": None},
     "Summary": {"unscored": None, "last_given": None, "last_variance": None},
     "History": {"unscored": None},
-    "Information": {"explained": None, "sharing": 0},
+    "Information": {"explained": {}, "sharing": 0},
 }  # of format 2
 
 

@@ -108,6 +108,42 @@ def random_walks():
     yield "The same: the lowest R of all, as a share of its truth", f"{ratios.min():.2f}"
 
 
+def hidden_and_slow():
+    def swirl(x):
+        return 0.9 * x.roll(1, -1).tanh()
+
+    def spread(ratios):
+        return f"{off(ratios.mean(), 1)}, from {off(ratios.min(), 1)} to {off(ratios.max(), 1)}"
+
+    system, half = oem.systems.Lorenz96(8), oem.systems.Select([0, 2, 4, 6])
+    on_ring, swirling = record(system, banded(8), 0.5, 2000, half), record(swirl, [0.5] * 4, 1.0, 10_000, runs=8)
+    still = oem.systems.RK4(torch.zeros_like, 1.0, 1)
+    walks = record(None, 0.005 * (0.92 + 0.08 * torch.eye(3, dtype=torch.float64)), 0.5, 3000, runs=8)
+    for method in ("online", "auto"):
+        Q = twin(system, on_ring, R=0.5, structure=oem.StationaryCovariance, observation=half, method=method).Q
+        yield (
+            f"Every other variable observed, stationary Q, 2,000 cycles, {method}: neighbours",
+            f"{Q[:, 0, 1].mean():.3f}",
+        )
+        variances = twin(swirl, swirling, R=1.0, method=method).model.Q.variances
+        yield f"0.9 tanh(roll x), Q = 0.5, R = 1, 10,000 cycles, 8 seeds, {method}", spread(variances.mean(-1) / 0.5)
+        Q = twin(still, walks, method=method).Q
+        correlations = Q[:, 0, 1] / (Q[:, 0, 0] * Q[:, 1, 1]).sqrt()
+        yield (
+            f"Three walks in an `RK4`, Q / R = 0.01, 3,000 rows, 8 seeds, {method}: correlation",
+            f"{correlations.mean():.2f}",
+        )
+    states, y = record(None, [0.3, 0.3], 0.5, 4000, runs=64)
+    rows = torch.arange(len(y))
+    for case, gaps in {"starts at row 2,500": rows < 2500, "has every 25th row": rows % 25 > 0}.items():
+        gappy = y.clone()
+        gappy[gaps, :, 1] = torch.nan
+        yield (
+            f"The second of two walks {case} of 4,000: its Q, median of 64",
+            off(twin(None, (states, gappy)).Q[:, 1, 1].median(), 0.3),
+        )
+
+
 def million():
     truth = oem.StateSpaceModel(oem.systems.Lorenz96(8), 0.3, 0.5)
     peaks = []
@@ -131,7 +167,7 @@ def million():
 
 if __name__ == "__main__":
     # The million goes first, while the process's peak memory is still its own.
-    groups = {group.__name__: group for group in (million, lorenz63, lorenz96, harder, random_walks)}
+    groups = {group.__name__: group for group in (million, lorenz63, lorenz96, harder, hidden_and_slow, random_walks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", default=list(groups), help=f"any of {', '.join(groups)}")
     for name in parser.parse_args().groups:

@@ -18,6 +18,8 @@ import torch_oem as oem
 
 SPIN_UP = 300
 ROTATION = [[0.9, 0.3, 0.0], [-0.3, 0.9, 0.0], [0.2, 0.0, 0.8]]
+DEVIATIONS = torch.tensor([1.0, 0.5, 0.1], dtype=torch.float64)
+ONE_SLOW = DEVIATIONS[:, None] * DEVIATIONS * (0.8 + 0.2 * torch.eye(3))
 L63, L96 = oem.systems.Lorenz63(), oem.systems.Lorenz96(8)
 
 
@@ -39,9 +41,8 @@ class Case:
 
     def run(self, repeats):
         """Yield the true model and the result of each repeat."""
-        ones = torch.ones(self.size, dtype=torch.float64)
         truth = oem.StateSpaceModel(
-            self.true_dynamics or self.dynamics, oem.FullCovariance(self.size, self.Q * ones), self.R, self.observation
+            self.true_dynamics or self.dynamics, oem.FullCovariance(self.size, self.Q), self.R, self.observation
         )
         x, y = (part[SPIN_UP:] for part in truth.simulate(SPIN_UP + self.cycles, seed=1, batch_shape=(repeats,)))
         if self.spoil:
@@ -54,6 +55,10 @@ class Case:
 
 def with_gaps(x, noise, generator):
     return (x + noise).masked_fill(torch.rand(x.shape, generator=generator) < 0.3, torch.nan)
+
+
+def with_empty_rows(x, noise, _):
+    return (x + noise).masked_fill(torch.arange(len(x))[:, None, None] % 10 > 0, torch.nan)
 
 
 def with_outliers(x, noise, generator):
@@ -87,6 +92,16 @@ HEALTHY = {
     "linear, 30% missing": Case(ROTATION, 3, spoil=with_gaps),
     "random walk": Case(None, 1),
     "Lorenz-96, half observed": Case(L96, 8, observation=oem.systems.Select([0, 2, 4, 6])),
+    "the same, with a stationary Q and R known": Case(
+        L96,
+        8,
+        Q=oem.StationaryCovariance.from_distances(8, [0.3, 0.09]).matrix,
+        observation=oem.systems.Select([0, 2, 4, 6]),
+        model={"Q": oem.StationaryCovariance(8), "R": 0.5},
+        options={"estimate": "Q", "method": "online"},
+    ),
+    "three correlated walks, one slow": Case(None, 3, Q=ONE_SLOW),
+    "a walk seen every 10th row": Case(None, 1, cycles=5000, spoil=with_empty_rows),
     "Lorenz-63, 500 rows, replayed": Case(L63, 3, cycles=500, options=AUTO),
     "100 rows with Q / R = 0.1": Case(None, 1, cycles=100, Q=0.05, options=AUTO),
 }

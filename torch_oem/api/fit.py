@@ -74,7 +74,8 @@ def fit(
             A `DataLoader` gives batches of new trajectories, of shape (trajectories, rows, p).
         estimate: "QR", "Q", "R", or "none" to filter only.
         method: "online" is one pass in constant memory. "auto" then refines a linear model to the exact maximum, and
-            replays a short nonlinear record. "batch" is classic EM, for `iterations` or to convergence.
+            goes over a nonlinear record again until the next step would be small beside the standard errors.
+            "batch" is classic EM, for `iterations` or to convergence.
         filter: "auto", "kalman", "sqrt", "enkf", "local", "vmpf", "bootstrap", or a function from model to filter.
         e_step: "auto", "lagged", "importance", "importance-integrated", "one-step", or a function from filter to
             E-step. All but the lagged one bring the published M-step, and report the last iterate of one pass.

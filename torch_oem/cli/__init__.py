@@ -128,7 +128,7 @@ def _shared_options(command: Any) -> Any:
         _option(
             "--method",
             click.Choice(_catalog.METHODS),
-            "online: one pass in constant memory. auto: then refine a linear model, or replay a short record. "
+            "online: one pass in constant memory. auto: then go over the record again, until it converges. "
             "batch: classic EM.  [default: auto; online for twin]",
         ),
         _option("--iterations", COUNT, "Of batch EM.  [default: to convergence]"),

@@ -17,7 +17,7 @@ FEWEST_ONLINE_CYCLES = 100
 
 @torch.no_grad()
 def has_converged(estimate: Estimate) -> bool:
-    """Tell whether the search reached its maximum or, after an online pass, whether the estimates had settled."""
+    """Tell whether a search has nothing left to gain or, after online passes alone, whether the estimates settled."""
     return not any(finding.matters() for finding in _unfinished(estimate))
 
 
@@ -83,6 +83,12 @@ def _unfinished(estimate: Estimate) -> Iterator[Finding]:
         yield Finding(
             "Batch EM has not converged: it stopped while the likelihood was still rising, so the estimates are not "
             "settled. Allow more --iterations, or use --method auto.",
+            runs=not estimate.converged,
+        )
+    elif estimate.converged is not None and estimate.procedure == "replayed":
+        yield Finding(
+            "The passes over the record have not converged: one more would still move the estimates by a part of "
+            "their standard errors, so they are not settled. Try a simpler structure, or more --members.",
             runs=not estimate.converged,
         )
     elif estimate.converged is not None:

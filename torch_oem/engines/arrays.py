@@ -167,6 +167,7 @@ class KernelCall:
         updates = Updates(
             self.schedule.releases * bool(estimates),
             self.schedule.gamma,
+            _tuning.matching_rate(self.schedule.gamma),
             int(estimates.updates) if estimates else 0,
             float(1 if self.groups else runs.numel()),
             bool(step.m_step and step.m_step.track),
@@ -247,7 +248,9 @@ class KernelCall:
         gain = self._by_group(moving["gain"]) if "gain" in moving else np.empty((*own.shape[:2], 0, 0))
         gains = gain, gain.swapaxes(2, 3).copy()
         if not moving:
-            return Noise((own, own, tracker, one, one, *gains), NO_PATTERN, False, one.copy(), np.empty((0, 1, 1, 1)))
+            return Noise(
+                (own, own, tracker, one, one, *gains), NO_PATTERN, False, False, one.copy(), np.empty((0, 1, 1, 1))
+            )
         if "clock" in moving:
             tracker = self._by_group(torch.cat([moving["clock"], moving["alarms"]], -1).unsqueeze(-2))
         average, floor = moving["correlation" if "clock" in moving else "average"], moving["floor"].unsqueeze(-2)
@@ -259,6 +262,7 @@ class KernelCall:
             (own, self._by_group(average), tracker, self._by_group(floor), self._by_group(mean), *gains),
             (kernels.array(labels), kernels.array(shape.double()), kernels.array(weight.double())),
             True,
+            bool(shape.count_nonzero() == shape.diagonal().count_nonzero()),
             np.empty((cycles, own.shape[1], 1, n)),
             np.empty((cycles * ("clock" in moving), own.shape[1], 1, 1)),
         )

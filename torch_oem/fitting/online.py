@@ -123,7 +123,9 @@ class Estimation:
         if names and not any(part.any() for part in seen):
             raise ValueError("every value is missing, so there is nothing to estimate from")
         histories, engine, e_step = [last.summary.history] if last.summary else [], loop.engine, loop.step.e_step
-        rows = Rows.join(self.held) if self.cycles <= procedure.rows_needed else None
+        # An earlier release kept fewer rows in its checkpoints.
+        is_held = sum(map(len, self.held)) == self.cycles <= procedure.rows_needed
+        rows = Rows.join(self.held) if is_held else None
         yield from procedure.finish(rows, self.floors)
         if rows is not None and self._doubts_white_noise() and (yield from self._with_lasting_error(rows)):
             return

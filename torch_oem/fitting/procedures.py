@@ -5,9 +5,9 @@ import copy
 import functools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -27,12 +27,17 @@ from torch_oem.likelihood.ensemble_smoother import ensemble_moments
 from torch_oem.likelihood.objective import Objective, is_searchable
 from torch_oem.likelihood.precision import like_rows
 from torch_oem.likelihood.refine import Maximum, refine
+from torch_oem.likelihood.scoring import score_to_zero
+from torch_oem.optim import joint
 from torch_oem.passes.loop import Loop
 from torch_oem.passes.summary import History
 
 MOST_UNREFINED = 2000  # parameters of a covariance. Online passes alone leave so many correlations far too low
 # Up to this many runs times the cube of their size, the CPU's kernel takes a cycle sooner than a GPU can be asked to.
 LARGEST_REFINED_ON_CPU = 1e5
+# One pass over more rows than this is about as good as the maximum, and memory must not grow for ever.
+LONGEST_SCORED = 100_000
+T = TypeVar("T")
 
 
 class Procedure:
@@ -76,13 +81,18 @@ class Procedure:
 
 
 class Replay(Procedure):
-    """More online passes over a record that is too short for one."""
+    """More online passes over a record that is too short for one, and then Fisher steps on the whole of it."""
 
     is_too_large_to_refine = False
 
     @property
     def rows_needed(self) -> float:  # type: ignore[override]
-        return self.loop.longest_replayed
+        return LONGEST_SCORED if self._can_score else self.loop.longest_replayed
+
+    @property
+    def _can_score(self) -> bool:
+        step = self.loop.step
+        return bool(step.m_step and step.e_step and step.e_step.is_lagged and joint.applies(step.m_step.covariances))
 
     def finish(self, rows: Rows | None, floors: dict[str, Tensor]) -> Iterator[Event]:
         if self.is_too_large_to_refine:
@@ -104,6 +114,10 @@ class Replay(Procedure):
             )
             passes += 1
         loop.settle()
+        if rows is not None and self._can_score:
+            self.name, self.needs_last_pass = "replayed", True
+            search = score_to_zero(loop.step.filter, rows, floors, self.options.seed, loop.engines)
+            self.converged = yield from _as_events(search, len(rows))
 
 
 class Batch(Procedure):
@@ -160,12 +174,7 @@ class Refine(Procedure):
         fitted.load_state_dict(model.state_dict())
 
     def _search(self, objective: Objective) -> Iterator[Event]:
-        search = refine(objective)
-        try:
-            while True:
-                yield Event("refine", len(objective.rows), log_likelihood=next(search))
-        except StopIteration as end:
-            found: Maximum = end.value
+        found: Maximum = yield from _as_events(refine(objective), len(objective.rows))
         self.converged, self.observed_errors = found.has_converged, from_curvature(objective, found.hessian)
         if all(block.covariance.prior_matrix is None for block in objective.noises):
             self.aic = 2 * (objective.count() - found.point.value)
@@ -173,6 +182,15 @@ class Refine(Procedure):
             errors = objective.parameters.laid_out(found.hessian.errors()[objective.places[-1]])
             each = zip(self.learned.items(), errors, strict=True)
             self.parameter_errors = {name: error.to(tensor.device) for (name, tensor), error in each}
+
+
+def _as_events(search: Generator[Tensor, None, T], rows: int) -> Generator[Event, None, T]:
+    """Tell of each log-likelihood that a search yields, and return its result."""
+    try:
+        while True:
+            yield Event("refine", rows, log_likelihood=next(search))
+    except StopIteration as end:
+        return end.value
 
 
 def procedure_for(loop: Loop, options: FitOptions, learned: dict[str, Tensor]) -> Procedure:

@@ -109,6 +109,14 @@ def add(out: ndarray, a: ndarray, factor: float, keep: float) -> None:
         _put(out, 0, j, load(a, 0, j), factor, keep)
 
 
+@outlined
+def blend(out: ndarray, a: ndarray, share: float) -> None:
+    """Move out a share of the way to a."""
+    out, a = as_row(out), as_row(a)
+    for j in range(0, out.size, span(out)):
+        _put(out, 0, j, load(a, 0, j) - load(out, 0, j), share, 1.0)
+
+
 @inner
 def copy(out: ndarray, a: ndarray) -> None:
     add(out, a, 1.0, 0.0)

@@ -8,12 +8,12 @@ from numpy import ndarray
 
 from torch_oem import _tuning
 from torch_oem.kernels.compiling import inner
-from torch_oem.kernels.dense import EPSILON, add, copy, multiply, rescale, sandwich, transpose, whiten
-from torch_oem.kernels.lanes import at, by_lane, total, where
+from torch_oem.kernels.dense import EPSILON, add, blend, copy, multiply, rescale, sandwich, transpose, whiten
+from torch_oem.kernels.lanes import at, total, where
 
 _averaging_weight, _correlation_weight = inner(_tuning.averaging_weight), inner(_tuning.correlation_weight)
 _scoring_rate, _tracking_step_size = inner(_tuning.scoring_rate), inner(_tuning.tracking_step_size)
-_information_weight, _matching_rate = inner(_tuning.information_weight), inner(_tuning.matching_rate)
+_information_weight = inner(_tuning.information_weight)
 
 
 class Updates(NamedTuple):
@@ -21,6 +21,7 @@ class Updates(NamedTuple):
 
     releases: ndarray  # the count of statistics after each cycle. One entry more than there are cycles is a flush
     gamma: ndarray
+    matching_rates: ndarray
     done: int  # the count of updates before the chunk
     runs: float  # in a group
     track: bool
@@ -37,6 +38,7 @@ class Noise(NamedTuple):
     stored: tuple[ndarray, ...]
     pattern: tuple[ndarray, ...]  # the structure's labels, shape and weight
     is_estimated: bool
+    is_diagonal: bool  # whatever its parameters are
     variances: ndarray  # a series, for the trace
     clocks: ndarray  # the same, and empty unless tracking
 
@@ -117,7 +119,7 @@ def _hear(
         _turn_clock(tracker, QA, QN, updates.runs)
         clock, gamma = tracker[0, 0], _tracking_step_size(tracker[0, 0])
     step = min(_scoring_rate(clock), _tuning.MOST_SCORING * gamma)
-    least = 0.0 if updates.track else _matching_rate(updates.gamma[cycle])
+    least = 0.0 if updates.track else updates.matching_rates[cycle]
     sizes[0, 0], sizes[0, 1], sizes[0, 2] = gamma, step, min(max(step, least), _tuning.LARGEST_RATE)
     if len(bias):
         multiply(bias, moving.r[j], used, step, 1.0)
@@ -154,47 +156,69 @@ def _step_by_variance(labels: ndarray, moving: Moving, group: int, j: int, used:
         variance = matrix[i, i] + gamma * (moment[i, i] - matrix[i, i])
         scale[0, i] = variance * (1 + min(max(change, _tuning.LARGEST_FALL), _tuning.LARGEST_RISE))
     surprise = where((all_reach > 0) * (len(score) > n), 1 + all_scores / all_reach, 1.0)
-    _blend(matrix, moment, gamma * _tuning.MOST_SURPRISE / max(surprise, _tuning.MOST_SURPRISE))
+    blend(matrix, moment, gamma * _tuning.MOST_SURPRISE / max(surprise, _tuning.MOST_SURPRISE))
     for i in range(n):
         scale[0, i] = where(matrix[i, i] > 0, math.sqrt(scale[0, i] / matrix[i, i]), 1.0)
     rescale(matrix, matrix, scale)
 
 
 @inner
-def _blend(out: ndarray, other: ndarray, share: float) -> None:
-    add(out, out, -share, 1.0)
-    add(out, other, share, 1.0)
+def _whiten_score(moving: Moving, matrix: ndarray, used: ndarray, j: int) -> None:
+    """Leave the whitened score in the first scratch matrix, then L and Lᵀ, and each (Lᵀ N L)ᵢᵢ in the last."""
+    white, lower, upper, product, shares = (
+        moving.work[0],
+        moving.work[1],
+        moving.work[2],
+        moving.work[3],
+        moving.work[4],
+    )
+    copy(white, matrix)
+    for i in range(len(matrix)):
+        white[i, i] += _tuning.NUGGET_ROUNDINGS * EPSILON * matrix[i, i]
+    whiten(upper, product, white, _tuning.PIVOT_ROUNDINGS)
+    multiply(product, upper, moving.N[j], 1.0, 0.0)
+    for i in range(len(matrix)):
+        share = 0.0 * matrix[i, i]
+        for k in range(i, len(matrix)):
+            share += at(product, i, k) * at(upper, i, k)
+        shares[0, i] = share
+    copy(white, used)
+    add(white, matrix, -1.0, 1.0)
+    sandwich(moving.A[j], white, moving.N[j], product, 1.0)
+    transpose(lower, upper)
+    sandwich(white, moving.A[j], lower, product, 0.0)
+
+
+@inner
+def _whiten_diagonal_score(moving: Moving, matrix: ndarray, used: ndarray, j: int) -> None:
+    """The same for a diagonal matrix, which needs no factor and no product."""
+    white, shares, N = moving.work[0], moving.work[4], moving.N[j]
+    for i in range(len(matrix)):
+        score = moving.A[j, i, i]
+        for k in range(len(matrix)):
+            score += at(N, i, k) * at(N, i, k) * (at(used, k, k) - at(matrix, k, k))
+        white[i, i], shares[0, i] = matrix[i, i] * score, matrix[i, i] * N[i, i]
 
 
 @inner
 def _pull(noise: Noise, moving: Moving, group: int, j: int, used: ndarray, pull: ndarray, keep: float) -> None:
-    """Add the gain times the whitened score to `pull`. Leave Lᵀ and the variables' scales in the scratch matrices."""
-    matrix, explained, labels, work = moving.own[0][group], moving.own[4][group], noise.pattern[0], moving.work
-    white, upper, product, scale, n, rate = work[0], work[2], work[3], work[4], len(matrix), moving.sizes[0, 2]
-    damping, lift = explained[1], explained[2]
-    copy(white, matrix)
-    for i in range(n):
-        white[i, i] += _tuning.NUGGET_ROUNDINGS * EPSILON * matrix[i, i]
-    whiten(upper, product, white, _tuning.PIVOT_ROUNDINGS)
-    multiply(product, upper, moving.N[j], 1.0, 0.0)
-    shares, counts = moving.sums[0], moving.sums[1]
+    """Add the gain times the whitened score to `pull`. Leave the variables' scales in the last scratch matrix."""
+    matrix, own, labels = moving.own[0][group], moving.own[4][group], noise.pattern[0]
+    white, scale, n, rate = moving.work[0], moving.work[4], len(matrix), moving.sizes[0, 2]
+    explained, damping, lift, shares, counts = own[0], own[1], own[2], moving.sums[0], moving.sums[1]
+    if noise.is_diagonal:
+        _whiten_diagonal_score(moving, matrix, used, j)
+    else:
+        _whiten_score(moving, matrix, used, j)
     for i in range(n):
         shares[labels[i, i]] = counts[labels[i, i]] = 0.0
     for i in range(n):
-        share = 0.0 * rate
-        for k in range(i, n):
-            share += at(product, i, k) * at(upper, i, k)
-        shares[labels[i, i]] += max(share, 0.0)
+        shares[labels[i, i]] += max(scale[0, i], 0.0)
         counts[labels[i, i]] += 1.0
     for i in range(n):
-        explained[0, i] += rate * (shares[labels[i, i]] / counts[labels[i, i]] - explained[0, i])
+        explained[i] += rate * (shares[labels[i, i]] / counts[labels[i, i]] - explained[i])
         units = where(matrix[i, i] > 0, used[i, i] / matrix[i, i], 1.0)
-        scale[0, i] = math.sqrt(units / math.sqrt(explained[0, i] + max(damping[i] * rate, _tuning.LEAST_DAMPING)))
-    copy(white, used)
-    add(white, matrix, -1.0, 1.0)
-    sandwich(moving.A[j], white, moving.N[j], product, 1.0)
-    transpose(work[1], upper)
-    sandwich(white, moving.A[j], work[1], product, 0.0)
+        scale[0, i] = math.sqrt(units / math.sqrt(explained[i] + max(damping[i] * rate, _tuning.LEAST_DAMPING)))
     entry, is_diagonal = 0, moving.entries.size == n
     for i in range(n):
         white[i, i] += rate * lift[i]
@@ -209,7 +233,8 @@ def _whitened_step(moving: Moving, group: int, pull: ndarray) -> float:
     """Leave the step X in the first scratch matrix, and return its sum of squares."""
     step, scale, rate = moving.work[0], moving.work[4], moving.sizes[0, 2]
     multiply(moving.entries, pull, moving.own[5][group], 1.0, 0.0)
-    by_lane(step)[:] = 0.0
+    if moving.entries.size == len(step):
+        add(step, moving.own[0][group], 0.0, 0.0)
     entry, is_diagonal, squares = 0, moving.entries.size == len(step), 0.0 * rate
     for i in range(len(step)):
         for k in range(i * is_diagonal, i + 1):
@@ -220,26 +245,30 @@ def _whitened_step(moving: Moving, group: int, pull: ndarray) -> float:
 
 
 @inner
-def _step_jointly(moving: Moving, group: int, used: ndarray, shortening: float) -> None:
+def _step_jointly(noise: Noise, moving: Moving, group: int, used: ndarray, shortening: float) -> None:
     matrix, step, rate = moving.own[0][group], moving.work[0], moving.sizes[0, 2]
-    sandwich(step, step, moving.work[2], moving.work[3], 0.0)
-    _blend(matrix, used, rate)
-    add(matrix, step, shortening, 1.0)
+    if noise.is_diagonal:
+        for i in range(len(matrix)):
+            matrix[i, i] += rate * (used[i, i] - matrix[i, i]) + shortening * step[i, i] * matrix[i, i]
+    else:
+        multiply(moving.work[3], step, moving.work[2], shortening, 0.0)
+        blend(matrix, used, rate)
+        multiply(matrix, moving.work[1], moving.work[3], 1.0, 1.0)
 
 
 @inner
-def _fit(noise: Noise, moving: Moving, group: int) -> None:
-    """Give the matrix its structure and its floor."""
+def _fit(noise: Noise, moving: Moving, group: int, is_joint: bool) -> None:
+    """Give the matrix its structure and its floor. The joint step leaves a diagonal one diagonal."""
     matrix, floor, theta = moving.own[0][group], moving.own[3][group], moving.sums[3]
     (labels, shape, weight), n = noise.pattern, len(matrix)
     for label in range(len(theta)):
         theta[label] = 0.0
     for i in range(n):
         theta[labels[i, i]] += weight[i, i] * max(matrix[i, i], floor[0, i])
-        for k in range(i):
+        for k in range(0 if noise.is_diagonal else i):
             theta[at(labels, i, k)] += 2 * at(weight, i, k) * at(matrix, i, k)
     for i in range(n):
-        for k in range(i + 1):
+        for k in range(i * (noise.is_diagonal and is_joint), i + 1):
             matrix[i, k] = matrix[k, i] = at(shape, i, k) * theta[at(labels, i, k)]
 
 
@@ -255,10 +284,10 @@ def _average(moving: Moving, track: bool, group: int, j: int, t: int) -> None:
         for i in range(len(matrix)):
             scale[0, i] = where(matrix[i, i] > 0, 1 / math.sqrt(matrix[i, i]), 0.0)
         rescale(moving.work[3], matrix, scale)
-        _blend(average, moving.work[3], max(_correlation_weight(t), 1 / _tuning.CORRELATION_MEMORY))
+        blend(average, moving.work[3], max(_correlation_weight(t), 1 / _tuning.CORRELATION_MEMORY))
         return
     weight = _averaging_weight(t)
-    _blend(average, matrix, weight)
+    blend(average, matrix, weight)
     for i in range(len(matrix)):
         heard[0, i] += weight * (where(moving.N[j, i, i] > 0, 1.0, 0.0) - heard[0, i])
         heard[1, i] += weight * (where(moving.N[j, i, i] > 0, matrix[i, i], 0.0) - heard[1, i])
@@ -283,6 +312,6 @@ def update(
     shortening = _tuning.LONGEST_STEP / max(math.sqrt(squares), _tuning.LONGEST_STEP)
     for which in range(first, stop):
         if updates.parameters:
-            _step_jointly(moving[which], group, moving[which].used[slot], shortening)
-        _fit(noises[which], moving[which], group)
+            _step_jointly(noises[which], moving[which], group, moving[which].used[slot], shortening)
+        _fit(noises[which], moving[which], group, updates.parameters > 0)
         _average(moving[which], updates.track, group, j, t)

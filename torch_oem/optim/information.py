@@ -34,10 +34,13 @@ class Information(Bundle):
     total: Tensor
     observed: Tensor  # (..., p): the same sum of whether each column had a value
     shows: Tensor  # (p, n): 1 where a column depends on a variable
-    explained: Tensor | None  # the same sum of `explained`, for one covariance after the other; None in format 1
+    explained: dict[str, Tensor]  # (..., n): the same sum of `explained`, for each covariance; empty in format 1
     sharing: int  # the runs that `total` adds up
     weight: float
     cycles: int  # at the last sample
+
+    def mean_explained(self, name: str) -> Tensor:
+        return self.explained[name] / self.weight
 
     def by_variable(self, values: Tensor) -> dict[str, Tensor]:
         """Return the columns' values for "R", and for "Q" their mean over the columns that show each variable."""
@@ -142,8 +145,10 @@ def sample(
     units = torch.cat([ways[name].units(diagonal(used[name])) for name in covariances], -1)
     information = pool(_per_cycle(steps, smoothed, lag, ways) * outer(units), own_runs)
     N = {"Q": smoothed.per_usual_step(steps)[1], "R": smoothed.D}
-    shares = [explained(item, root(item, used[name]), N[name][:count].mean(0)) for name, item in covariances.items()]
-    share = pool(torch.cat(shares, -1), own_runs, 1)
+    shares = {
+        name: pool(explained(item, root(item, used[name]), N[name][:count].mean(0)), own_runs, 1)
+        for name, item in covariances.items()
+    }
     observed = pool(precise(diagonal(steps.precision[:count]) > 0), own_runs, 1)
     weight = float(recent.seen**power - start**power)
     return Information(
@@ -151,7 +156,10 @@ def sample(
         + (before.total * (sharing / (before.sharing or sharing)) if before else 0),
         observed=weight * observed + (before.observed if before else 0),
         shows=precise(pool(steps.operator.abs(), torch.Size()) > 0),
-        explained=weight * share + (_explained_before(before, share) if before else 0),
+        explained={
+            name: weight * share + (before.explained.get(name, before.weight * share) if before else 0)
+            for name, share in shares.items()
+        },
         sharing=sharing,
         weight=weight + (before.weight if before else 0),
         cycles=recent.seen,
@@ -161,10 +169,6 @@ def sample(
 def _is_due(recent: Recent, last: int) -> bool:
     """Tell whether a milestone is worth a sample. Just after a restart, the window holds too few cycles."""
     return recent.seen >= max(FIRST_SAMPLE, 1.3 * last) and len(recent.steps) > SHORTEST_LAG
-
-
-def _explained_before(before: Information, share: Tensor) -> Tensor:
-    return before.weight * share if before.explained is None else before.explained
 
 
 def _affordable(

@@ -11,8 +11,6 @@ The step adds these to a moving covariance:
     lift: (..., n), a term of the score that cancels the bias of steps which grow with Q.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -21,7 +19,8 @@ from torch_oem._linalg import apply, cholesky, diagonal, outer, precise, whitene
 from torch_oem.covariances import Covariance
 from torch_oem.evidence import Score
 from torch_oem.optim import score
-from torch_oem.optim.information import Information, directions, explained, has_every_parameter, root
+from torch_oem.optim.frames import Entries, frames_of, in_frames
+from torch_oem.optim.information import Information, explained, has_every_parameter, root
 from torch_oem.optim.moving import Moving, scoring_step, step_size, together
 
 KEYS = frozenset({"gain", "explained", "damping", "lift"})
@@ -45,7 +44,7 @@ def update(
     for name, covariance in covariances.items():
         moving, (used, A, N), runs = score.heard(covariance, noise[name], scores[name], updates, track)
         matrix, gain, rate = moving["matrix"], moving["gain"], _rate(moving, updates, gamma, track)
-        L, entries = root(covariance, matrix), _Entries.of(covariance, gain.shape[-1] == covariance.size)
+        L, entries = root(covariance, matrix), Entries.of(covariance, gain.shape[-1] == covariance.size)
         mean = moving["explained"].lerp(explained(covariance, L, N), rate)
         damping = _metric_multiple(covariance, moving, rate, runs * updates)
         # The score belongs to the matrix that the cycle used, and long lags would explode if it were taken for today's.
@@ -75,11 +74,9 @@ def renewed(
     track: bool,
 ) -> dict[str, Moving]:
     """Return the moving covariances with the gains of this information."""
-    assert information.explained is not None
     runs, frames = information.sharing, frames_of(covariances, {name: noise[name]["matrix"] for name in noise})
     fisher = in_frames(information, frames) / runs
-    means = (information.explained / information.weight).split([item.size for item in covariances.values()], -1)
-    shares, damped, scales = dict(zip(covariances, means, strict=True)), fisher.clone(), {}
+    shares, damped, scales = {name: information.mean_explained(name) for name in frames}, fisher.clone(), {}
     noise = dict(noise)
     for name, frame in frames.items():
         # A variable that changes slowly has small scores, and needs less damping. One that is seldom seen does not.
@@ -92,8 +89,7 @@ def renewed(
         damping = precise(
             _metric_multiple(covariance, noise[name], _rate(noise[name], updates, gamma, track), runs * updates)
         )
-        weighted = frame.basis * frame.entries.taken(outer(damping.sqrt())).unsqueeze(-2)
-        damped[..., frame.own, frame.own] += frame.entries.halved(weighted) @ frame.basis.mT
+        damped[..., frame.own, frame.own] += frame.metric(damping)
         scales[name] = frame.entries.taken(outer((shares[name] + damping) ** 0.25)).unsqueeze(-2)
     half, renewals = whitener(cholesky(damped)), {}
     for name, frame in frames.items():
@@ -106,75 +102,6 @@ def renewed(
         new = {key: part.nan_to_num(0, 0, 0).to(gamma) for key, part in new.items()}
         renewals[name] = {"explained": share.to(gamma)} | noise[name] | new
     return renewals
-
-
-class _Entries(NamedTuple):
-    """The entries of a whitened matrix that a structure can move: its lower triangle, or only its diagonal."""
-
-    rows: Tensor
-    columns: Tensor
-    size: int
-
-    @classmethod
-    def of(cls, covariance: Covariance, only_diagonal: bool) -> "_Entries":
-        n, device = covariance.size, covariance.raw.device
-        places = (
-            torch.arange(n, device=device).expand(2, n) if only_diagonal else torch.tril_indices(n, n, device=device)
-        )
-        return cls(places[0], places[1], n)
-
-    def taken(self, matrix: Tensor) -> Tensor:
-        return matrix[..., self.rows, self.columns]
-
-    def halved(self, values: Tensor) -> Tensor:
-        """Halve the diagonal's values, so that a dot product with another matrix's entries is ½ tr(X Y)."""
-        return torch.where(self.rows == self.columns, values / 2, values)
-
-    def matrix(self, values: Tensor) -> Tensor:
-        n = self.size
-        half = values.new_zeros(*values.shape[:-1], n * n).index_add(
-            -1, self.rows * n + self.columns, self.halved(values)
-        )
-        return half.unflatten(-1, (n, n)) + half.unflatten(-1, (n, n)).mT
-
-
-class Frame(NamedTuple):
-    """Coordinates of a covariance's parameters, in which a noise that is seen has the identity for information."""
-
-    L: Tensor  # (..., n, n): a step X moves the matrix by L X Lᵀ
-    entries: _Entries
-    basis: Tensor  # (..., parameters, entries): the X of each coordinate
-    change: Tensor  # (..., parameters, parameters): each coordinate in terms of those of `Information`
-    own: slice  # its place among the coordinates of Q and R
-
-    def by_variable(self, matrix: Tensor) -> Tensor:
-        """Return the diagonal of what the matrix's own block makes of the step X = I, within 0 and 1."""
-        on_diagonal = self.basis[..., self.entries.rows == self.entries.columns]
-        return apply(on_diagonal.mT, apply(matrix[..., self.own, self.own], on_diagonal.sum(-1) / 2)).clamp(0, 1)
-
-
-def frames_of(covariances: dict[str, Covariance], matrices: dict[str, Tensor]) -> dict[str, Frame]:
-    """Return the coordinates around these matrices of the covariances."""
-    ways, frames, start = directions(covariances), {}, 0
-    assert ways is not None
-    for name, covariance in covariances.items():
-        count, L = covariance._parameter_count, precise(root(covariance, matrices[name]))
-        entries = _Entries.of(covariance, count == len(covariance.groups.unique()))
-        half, units = whitener(L).unsqueeze(-3), ways[name].units(covariance.variances).unsqueeze(-1)
-        slopes = entries.taken(half @ precise(covariance.basis()) @ half.mT) * units
-        change = whitener(cholesky(entries.halved(slopes) @ slopes.mT))
-        frames[name] = Frame(L, entries, change @ slopes, change, slice(start, start := start + count))
-    return frames
-
-
-def in_frames(information: Information, frames: dict[str, Frame]) -> Tensor:
-    """Return the mean information of a cycle, over all the runs that share it, in the frames' coordinates."""
-    fisher = information.total / information.weight
-    for _ in range(2):  # its rows, and then its columns
-        fisher = torch.cat([frame.change @ fisher[..., frame.own, :] for frame in frames.values()], -2).mT
-    # A sample of a time-varying system can be indefinite.
-    values, vectors = torch.linalg.eigh(fisher.nan_to_num(0, 0, 0))
-    return (vectors * values.abs().unsqueeze(-2)) @ vectors.mT
 
 
 def _noisiness(covariance: Covariance, runs: int) -> float:

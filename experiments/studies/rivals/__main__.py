@@ -33,6 +33,8 @@ def contenders(twin: Twin, iterations: int) -> dict[str, Callable[[], Score]]:
     }
     if twin.setting.Q.any():
         return package | {
+            "default, from 0.003": partial(with_fit, twin, 0.003, method="online"),
+            "default, from 30": partial(with_fit, twin, 30.0, method="online"),
             "Berry-Sauer": partial(rival, methods.berry_sauer, rate=[0.001, 0.002, 0.003, 0.005, 0.01]),
             "gradient ascent": partial(rival, methods.gradient_ascent, rate=[0.003, 0.01, 0.03, 0.1], decay=[0.5, 1]),
             "adaptive inflation": partial(rival, methods.inflation, start=[2], deviation=[0.003, 0.01, 0.04]),

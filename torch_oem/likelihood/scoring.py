@@ -1,0 +1,187 @@
+"""Fisher scoring over a whole record, for filters whose score is not quite the gradient of their log-likelihood.
+
+An ensemble's score leaves out how its regressions change with Q and R, so a line search would stall. This looks for the
+point where the score vanishes, which is where batch EM ends.
+"""
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_oem._linalg import apply, outer, pool, precise, symmetric, whitener
+from torch_oem._status import FilterError
+from torch_oem.covariances import Covariance
+from torch_oem.data.series import Rows
+from torch_oem.data.tree import map_tensors
+from torch_oem.e_steps import LaggedSmoother
+from torch_oem.engines.choice import EngineChoice
+from torch_oem.filters import Filter
+from torch_oem.optim.frames import Frame, frames_of, in_frames
+from torch_oem.optim.information import explained
+from torch_oem.optim.moving import with_floor
+from torch_oem.passes.backward import Expectation, expectation
+from torch_oem.passes.loop import Loop
+from torch_oem.step import OnlineStep
+
+MOST_PASSES = 40
+# A step is small if it moves no parameter, and no sum of them, by more than this many standard errors.
+SMALL_STEP = 0.25
+# After a step that was this many times longer than a start within the errors would need, the information is stale.
+LONG_STEP = 3
+# A fall of the log-likelihood beyond this is no mere disagreement with the score: the filter has lost the state.
+LARGEST_FALL = 10
+# A step X takes the whitened matrix to (I + X / 2)². So a variance falls at most 16-fold, and rises at most as much.
+LOWEST, HIGHEST = -1.5, 6.0
+DAMPINGS = [0.0, *(10.0**power for power in range(-12, 7))]
+
+
+class Point(NamedTuple):
+    """Values of the covariances, with what a pass found there. The leading axes are the runs that have their own."""
+
+    matrices: dict[str, Tensor]
+    gradients: dict[str, Tensor]
+    log_likelihood: Tensor
+
+
+def score_to_zero(
+    filter: Filter, rows: Rows, floors: dict[str, Tensor], seed: int, engines: EngineChoice
+) -> Generator[Tensor, None, bool | None]:
+    """Move the covariances named in `floors`, in place, and yield the runs' log-likelihood after each pass.
+
+    Return whether every run's next step would be small, or None if the information is too costly to tell. A run that
+    does not get there is left where its next step was smallest.
+    """
+    covariances = {name: getattr(filter.model, name) for name in floors}
+    best, least = {name: item.raw.detach().clone() for name, item in covariances.items()}, None
+    before, frames, fisher = None, dict[str, Frame](), None
+    for _ in range(MOST_PASSES):
+        try:
+            expected = expectation(filter, rows, seed, engines=engines)
+        except FilterError:
+            break
+        yield expected.log_likelihood
+        point, earlier = _point(expected, covariances), frames
+        frames = frames_of(covariances, point.matrices)
+        if before is None or fisher is None:
+            if (fisher := _information(filter, rows, seed, engines, expected, frames)) is None:
+                return None
+            before = before or point
+        else:
+            fisher = _corrected(_carried(fisher, earlier, frames), frames, before, point)
+        has_fallen = _has_fallen(before, point)
+        step, length = _step(frames, fisher, point.gradients)
+        length = length.masked_fill(has_fallen, torch.inf)
+        is_best = length <= (least := length if least is None else least.minimum(length))
+        best = {name: _where(is_best, item.raw.detach(), best[name]) for name, item in covariances.items()}
+        if (least < SMALL_STEP).all():
+            break
+        for name, frame in frames.items():
+            X, matrix = frame.matrix(step[..., frame.own]), point.matrices[name]
+            moved = matrix + frame.L @ (X + X @ X / 4) @ frame.L.mT
+            moved = _where(has_fallen, before.matrices[name].lerp(matrix, 0.25), symmetric(moved))
+            raw = covariances[name]._encode(with_floor(moved.to(floors[name]), floors[name]))
+            covariances[name].raw.data.copy_(_where(least < SMALL_STEP, best[name], raw))
+        before = map_tensors(lambda old, new, kept=has_fallen: _where(kept, old, new), before, point)
+        if (length.nan_to_num(posinf=0) > LONG_STEP * step.shape[-1] ** 0.5).any():
+            fisher = None
+    for name, covariance in covariances.items():
+        covariance.raw.data.copy_(best[name])
+    return least is not None and bool((least < SMALL_STEP).all())
+
+
+def _point(expected: Expectation, covariances: dict[str, Covariance]) -> Point:
+    runs = next(iter(covariances.values())).batch_shape
+    return Point(
+        {name: precise(item.matrix.detach()) for name, item in covariances.items()},
+        {name: precise(expected.gradient(name, item)) for name, item in covariances.items()},
+        precise(expected.log_likelihood).reshape(-1, *runs).sum(0)
+        + sum(item.log_prior().detach() for item in covariances.values()),
+    )
+
+
+def _information(
+    filter: Filter, rows: Rows, seed: int, engines: EngineChoice, expected: Expectation, frames: dict[str, Frame]
+) -> Tensor | None:
+    """Return the whole record's information, sampled in a pass of its own."""
+    step = OnlineStep(filter, LaggedSmoother(filter), joins_records=rows.record is not None)
+    loop = Loop(step, seed, rows.y.shape[1:-1], engines)
+    loop.with_errors = tuple(frames)
+    for _ in loop.run(rows):
+        pass
+    if (sampled := loop.sampled()) is None:
+        return None
+    fisher = len(rows) * in_frames(sampled, frames)
+    rescaling, added = torch.zeros_like(fisher), torch.zeros_like(fisher)
+    for name, frame in frames.items():
+        covariance = getattr(filter.model, name)
+        share = explained(covariance, frame.L, precise(pool(getattr(expected, name).N, covariance.batch_shape)))
+        # The sampled cycles may have had more gaps than the record, or fewer, or have missed a column altogether.
+        ratio = (share / sampled.mean_explained(name)).nan_to_num(1, 1, 1)
+        rescaling[..., frame.own, frame.own] = frame.metric(ratio.sqrt())
+        unsampled = expected.count(covariance) * share.square() * (sampled.mean_explained(name) == 0)
+        added[..., frame.own, frame.own] = frame.metric(unsampled + covariance.prior_weight)
+    return rescaling @ fisher @ rescaling + added
+
+
+def _carried(fisher: Tensor, old: dict[str, Frame], new: dict[str, Frame]) -> Tensor:
+    """Return the same information in the coordinates of the new frames."""
+    change = torch.zeros_like(fisher)
+    for name, frame in new.items():
+        between = (whitener(old[name].L) @ frame.L).unsqueeze(-3)
+        moves = between @ frame.entries.matrix(frame.basis) @ between.mT
+        change[..., frame.own, frame.own] = frame.entries.halved(frame.entries.taken(moves)) @ old[name].basis.mT
+    return change @ fisher @ change.mT
+
+
+def _corrected(fisher: Tensor, frames: dict[str, Frame], before: Point, point: Point) -> Tensor:
+    """Make the information agree with how the score changed over the last step, by the update of BFGS."""
+    moves = []
+    for name, frame in frames.items():
+        half = whitener(frame.L)
+        moves.append(frame.coordinates(half @ (point.matrices[name] - before.matrices[name]) @ half.mT))
+    step, fall = torch.cat(moves, -1), _score(frames, before.gradients) - _score(frames, point.gradients)
+    expected = apply(fisher, step)
+    along, expected_along = ((step * part).sum(-1, keepdim=True) for part in (fall, expected))
+    # Powell's rule keeps the information positive where the score fell far less than expected.
+    share = torch.where(along < 0.2 * expected_along, 0.8 * expected_along / (expected_along - along), 1)
+    fall = expected.lerp(fall, share)
+    change = outer(fall) / (step * fall).sum(-1)[..., None, None] - outer(expected) / expected_along.unsqueeze(-1)
+    return _where(_has_fallen(before, point) | ~change.sum((-2, -1)).isfinite(), fisher, fisher + change)
+
+
+def _step(frames: dict[str, Frame], fisher: Tensor, gradients: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """Return the step to take, and the length in standard errors of the whole step that the score asks for."""
+    score, curvature = _score(frames, gradients), fisher.clone()
+    for frame in frames.values():
+        # Newton's step on a root of the matrix has this term more. It lets a variance go to zero, and no further.
+        values, vectors = torch.linalg.eigh(frame.matrix(score[..., frame.own]))
+        roots = frame.entries.matrix(frame.basis) @ (vectors * (-values).clamp(min=0).sqrt().unsqueeze(-2)).unsqueeze(
+            -3
+        )
+        curvature[..., frame.own, frame.own] += roots.flatten(-2) @ roots.flatten(-2).mT / 3
+    values, vectors = torch.linalg.eigh(symmetric(curvature))
+    values, along = values.clamp(min=1e-14 * values[..., -1:]), apply(vectors.mT, score)
+    # Take the least damping that keeps the step within bounds. Shortening it would stall every parameter for one.
+    dampings = values.new_tensor(DAMPINGS).view(-1, *[1] * values.ndim)
+    steps = apply(vectors, (along / (values + dampings)).nan_to_num(0, 0, 0))
+    spectra = torch.cat([torch.linalg.eigvalsh(frame.matrix(steps[..., frame.own])) for frame in frames.values()], -1)
+    fits = (spectra.amin(-1) >= LOWEST - 1e-9) & (spectra.amax(-1) <= HIGHEST)
+    fits[-1] = True
+    step = steps.take_along_dim(fits.byte().argmax(0)[None, ..., None], 0)[0]
+    return step, (along.square() / values).nan_to_num(0).sum(-1).sqrt()
+
+
+def _score(frames: dict[str, Frame], gradients: dict[str, Tensor]) -> Tensor:
+    return torch.cat(
+        [frame.coordinates(2 * frame.L.mT @ gradients[name] @ frame.L) for name, frame in frames.items()], -1
+    )
+
+
+def _has_fallen(before: Point, point: Point) -> Tensor:
+    return point.log_likelihood < before.log_likelihood - LARGEST_FALL
+
+
+def _where(runs: Tensor, yes: Tensor, no: Tensor) -> Tensor:
+    return torch.where(runs[(..., *[None] * (no.ndim - runs.ndim))], yes, no)
