@@ -40,6 +40,7 @@ def test_the_page_shows_the_estimate_the_state_and_the_truth():
     assert line(path, "moving").get_ydata()[-1] == pytest.approx(result.Q.diagonal().mean().item(), rel=0.05)
     assert line(path, "truth").get_ydata()[0] == pytest.approx(0.3)
     np.testing.assert_allclose(line(state, "mean").get_ydata(), result.smoothed["x0"][-120:])
+    assert figure.axes[figure.axes.index(state) + 1].get_xticklabels()
     band = state.collections[0].get_paths()[0].vertices
     assert np.ptp(band[band[:, 0] == 550, 1]) == pytest.approx(2 * 1.96 * result.smoothed["x0_sd"][550], rel=1e-3)
     np.testing.assert_allclose(line(state, "observed").get_ydata(), y[-120:, 0])

@@ -13,7 +13,7 @@ from torch_oem.api.memory import Finish
 from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows
 from torch_oem.diagnostics.checks import has_converged, warnings_about
-from torch_oem.fitting import terms
+from torch_oem.fitting import fields, terms
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.fitting.smoothed import smoothed_end
 from torch_oem.labels import Labels
@@ -151,13 +151,17 @@ class Result:
 
     @property
     def history(self) -> "pd.DataFrame":
-        """The moving estimates' mean variances, by cycle, at up to 2,000 points of each pass."""
+        """The moving estimates' mean variances, also by field, at up to 2,000 cycles of each pass."""
         import pandas as pd
 
         history = self._estimate.history
         means = {
             f"{name}_mean_variance": getattr(history, f"{name}_variances").flatten(1).mean(1).tolist() for name in "QR"
         }
+        for name in "QR":
+            for field, place in (own if len(own := fields.parts(self._estimate.model, name)) > 1 else {}).items():
+                variances = getattr(history, f"{name}_variances")[..., place]
+                means[f"{name}_{field}_variance"] = variances.flatten(1).mean(1).tolist()
         return pd.DataFrame(means, pd.Index(history.cycle.tolist(), name="cycle"))
 
     @property

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_oem._linalg import pool, precise
 from torch_oem.diagnostics import innovations, variances
 from torch_oem.diagnostics.findings import Finding
-from torch_oem.fitting import terms
+from torch_oem.fitting import fields, terms
 from torch_oem.fitting.estimate import Estimate
 
 FEWEST_ONLINE_CYCLES = 100
@@ -27,8 +27,9 @@ def warnings_about(estimate: Estimate, states: Sequence[str], columns: Sequence[
     checks = (_of_set_up, _unfinished, variances.findings, innovations.findings)
     found = [finding for check in checks for finding in check(estimate) if finding.matters()]
     found.sort(key=lambda finding: not finding.once_is_enough)
-    names = terms.reported_variances(estimate.model, states, columns)
-    return [finding.sentence(names, columns, estimate.summary.last_rows.record is None) for finding in found]
+    of_Q = fields.parts(estimate.model, "Q") or terms.reported_variances(estimate.model, states, columns)
+    of_R = fields.parts(estimate.model, "R") or dict(enumerate(columns))
+    return [finding.sentence(of_Q, of_R, estimate.summary.last_rows.record is None) for finding in found]
 
 
 def _of_set_up(estimate: Estimate) -> Iterator[Finding]:
@@ -39,9 +40,12 @@ def _of_set_up(estimate: Estimate) -> Iterator[Finding]:
         columns=summary.is_constant,
         once_is_enough=True,
     )
+    counts, groups = pool(precise(summary.counts), estimate.model.R.batch_shape, 1), estimate.model.R.groups
+    if fields.parts(estimate.model, "R"):  # a cell that is always under cloud shares its R with the others
+        counts = torch.zeros_like(counts).index_add(-1, groups, counts)[..., groups]
     yield Finding(
         "There are no values in {columns}, so R is not identifiable there. Leave it out with --columns.",
-        columns=(pool(precise(summary.counts), estimate.model.R.batch_shape, 1) == 0) & ("R" in estimate.floors),
+        columns=(counts == 0) & ("R" in estimate.floors),
     )
     for name in "QR":
         yield Finding(

@@ -1,6 +1,5 @@
 """What a check finds in each run, and the one sentence that says it for all of them."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,6 +10,8 @@ from torch_oem._linalg import precise
 # Among many runs some will always look odd. A finding is worth a warning once it holds for this share of them.
 SIZEABLE_SHARE = 0.25
 MOST_NAMES = 8
+
+Names = dict[int, str] | dict[str, slice]  # of single places, or the places of each field
 
 
 class Finding(NamedTuple):
@@ -33,9 +34,9 @@ class Finding(NamedTuple):
         holds = self.holds()
         return bool(holds.any() if self.once_is_enough else precise(holds).mean() >= SIZEABLE_SHARE)
 
-    def sentence(self, states: dict[int, str], columns: Sequence[str], names_run: bool) -> str:
+    def sentence(self, states: Names, columns: Names, names_run: bool) -> str:
         holds = self.holds()
-        names = {"Q": _listed(self.variables, states), "R": _listed(self.columns, dict(enumerate(columns)))}
+        names = {"Q": _listed(self.variables, states), "R": _listed(self.columns, columns)}
         text = self.text.format(
             variables=names["Q"],
             columns=names["R"] or "the columns taken together",
@@ -49,11 +50,16 @@ class Finding(NamedTuple):
         return f"{text} This holds in {int(holds.sum())} of {holds.numel()} runs, first in run {first}."
 
 
-def _listed(flags: Tensor | None, names: dict[int, str]) -> str:
+def _listed(flags: Tensor | None, names: Names) -> str:
     if flags is None or not flags.any():
         return ""
     counts = flags.reshape(-1, flags.shape[-1]).sum(0)
-    chosen = [i for i in (counts >= SIZEABLE_SHARE * counts.max()).nonzero()[:, 0].tolist() if i in names]
-    words = [f"'{names[i]}'" for i in chosen[:MOST_NAMES]]
-    words += [f"{len(chosen) - MOST_NAMES:,} more"] * (len(chosen) > MOST_NAMES)
+    chosen, words = (counts >= SIZEABLE_SHARE * counts.max()).tolist(), []
+    for key, value in names.items():
+        if not isinstance(value, slice):
+            words += [f"'{value}'"] * chosen[int(key)]
+        elif count := sum(own := chosen[value]):
+            words.append(f"'{key}'" + f" at {count:,} of {len(own):,} places" * (count < len(own)))
+    if len(words) > MOST_NAMES:
+        words[MOST_NAMES:] = [f"{len(words) - MOST_NAMES:,} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_oem.fitting import terms
+from torch_oem.fitting import fields, terms
 from torch_oem.output.intervals import intervals_of
 from torch_oem.output.report import Report, over_runs
 
@@ -66,11 +66,31 @@ def as_dict(report: Report) -> dict[str, Any]:
     contents["angles"] = {columns[column]: high - low for column, (low, high) in model.angles.items()}
     if model.usual_sd is not None:
         contents |= {"sd": model.sd or {}, "usual_sd": _plain(model.usual_sd)}
+    contents |= _of_fields(report)
     if report.labels.records:
         contents["records"] = report.labels.records
     if report.estimate.training:
         contents["training"] = report.estimate.training
     return contents | {key: _plain(value) for key, value in optional.items() if value is not None}
+
+
+def _of_fields(report: Report) -> dict[str, Any]:
+    """Return the grid's size, and each field's variances. Of very many columns, only their fields are named."""
+    estimate, model = report.estimate, report.estimate.model
+    if (grid := fields.grid_of(model)) is None:
+        return {}
+    contents: dict[str, Any] = {"grid": dict(zip(grid.axes, grid.shape, strict=True)), "cells": grid.cells}
+    contents["fields"] = by_field = {field: {} for field in grid.fields}  # type: ignore[var-annotated]
+    for name in "QR":
+        variances, errors = getattr(model, name).variances, estimate.variance_errors(name)
+        shared = fields.shared_variances(model, name)
+        for field, place in fields.parts(model, name).items():
+            if field in by_field:
+                error = _plain(errors[..., place.start].mean()) if shared and errors is not None else None
+                by_field[field] |= {name: _plain(variances[..., place].mean()), f"{name}_se": error}
+    if len(report.labels.columns) > LARGEST_IN_JSON and (columns := list(fields.parts(model, "R"))):
+        contents["columns"] = columns
+    return contents
 
 
 def _by_column(report: Report, values: dict[str, Tensor]) -> dict[str, Tensor] | None:

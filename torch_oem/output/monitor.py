@@ -17,6 +17,7 @@ from torch_oem._files import Journal
 from torch_oem._names import printable
 from torch_oem.data.series import Trace, entry
 from torch_oem.data.state import Cycle
+from torch_oem.fitting import fields
 from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
 from torch_oem.optim import OnlineEM
@@ -121,9 +122,9 @@ class EventLog:
             series["filter/effective_size"] = mean(trace.effective_size)
         for name, variances in {"Q": trace.Q_variances, "R": trace.R_variances}.items():
             series[f"{name}/mean_variance"] = mean(variances)
-            for i, label in enumerate(self.labels.of_covariance(name)[:MOST_CURVES]):
+            for label, place in fields.curves(self.model, name, self.labels.of_covariance(name), MOST_CURVES).items():
                 # A slash would file the curve in a group of its own.
-                series[f"{name}_variances/{printable(label).replace('/', '∕')}"] = mean(variances[..., i])
+                series[f"{name}_variances/{printable(label).replace('/', '∕')}"] = mean(variances[..., place])
         for step, *values in zip(steps.tolist(), *(values.tolist() for values in series.values()), strict=True):
             self.log_scalars(step, dict(zip(series, values, strict=True)))
         if self._step >= 1.3 * self._mapped_step:
@@ -136,6 +137,8 @@ class EventLog:
             return
         self._mapped_step, values = self._step, []
         for name, covariance in {"Q": self.model.Q._constant_part, "R": self.model.R._constant_part}.items():
+            if fields.parts(self.model, name):  # the first cells of a grid make no useful picture
+                continue
             size = min(covariance.size, LARGEST_MAP)
             corner = covariance.multiply(torch.eye(size, covariance.size).to(covariance.raw))[..., :size]
             matrix = corner.reshape(-1, size, size).mean(0).nan_to_num().cpu().double().numpy()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_oem._linalg import outer
 from torch_oem._names import printable
-from torch_oem.fitting import terms
+from torch_oem.fitting import fields, terms
 from torch_oem.fitting.estimate import PROCEDURES
 from torch_oem.output.intervals import intervals_of
 from torch_oem.output.report import Report, over_runs
@@ -20,8 +20,9 @@ LONGEST_TABLE, LARGEST_PRINTED_MATRIX = 12, 8
 def as_text(report: Report) -> str:
     """Return the tables of Q and R, the scores, and last the warnings."""
     summary, runs = report.estimate.summary, report.log_likelihood.numel()
+    what = fields.described(report.estimate.model)
     lines = [
-        f"{summary.rows:,} rows, by {PROCEDURES[report.estimate.procedure]}"
+        f"{summary.rows:,} rows{f' of {printable(what)}' if what else ''}, by {PROCEDURES[report.estimate.procedure]}"
         + (f"; means over {runs} runs" if runs > 1 else "")
     ]
     lines += ["", *_table(report, "Q", f"Q, model error per {report.labels.step or 'step'}")]
@@ -69,6 +70,9 @@ def _table(report: Report, name: str, title: str) -> list[str]:
     reported = dict(enumerate(labels.columns))
     if name == "Q" and not (reported := terms.reported_variances(report.estimate.model, labels.states, labels.columns)):
         return [f"{title}: none"]
+    if by_field := fields.shared_variances(report.estimate.model, name):
+        own = labels.of_covariance(name)
+        reported, units = by_field, {part: units[own[i]] for i, part in by_field.items() if own[i] in units}
     shown = list(reported)[:LONGEST_TABLE]
     names = [printable(reported[i] + (f" [{units[reported[i]]}]²" if reported[i] in units else "")) for i in shown]
     if name == "R" and (sd := report.estimate.model.sd):
@@ -95,14 +99,17 @@ def _table(report: Report, name: str, title: str) -> list[str]:
     note = " (fixed)" if name not in report.estimate.floors else " (no standard errors)" * (errors is None)
     lines = [title + note, *_aligned(table)]
     more = f"{len(reported) - len(names):,} more; " * (len(reported) > len(names))
-    overall = ", ".join(
-        f"{key.replace('_', ' ')} {_rounded(float(values.mean()), 4)}"
+    features = {
+        key: f"{key.replace('_', ' ')} {_rounded(float(values.mean()), 4)}"
         + (f" ± {_rounded(float(error.mean()), 2)}" if error is not None and error.isfinite().all() else "")
         for key, (values, error) in report.estimate.features(name).items()
-    )
+    }
+    if by_field:
+        unit = " km" * bool(getattr(getattr(covariance, "grid", None), "sphere", None))
+        return lines + [f"  {printable(text)}{unit}" for key, text in features.items() if not key.endswith("variance")]
     if len(reported) < covariance.size:  # the variances of unlike components have no useful mean
         return lines + [f"  {more[:-2]}"] * bool(more)
-    return lines + [f"  {more}{overall}"] * (covariance.size > 1)
+    return lines + [f"  {more}{', '.join(features.values())}"] * (covariance.size > 1)
 
 
 def _coefficients(report: Report) -> list[str]:

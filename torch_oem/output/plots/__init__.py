@@ -9,9 +9,10 @@ import torch
 from matplotlib.figure import Figure
 
 from torch_oem.covariances import Covariance
+from torch_oem.fitting import fields
 from torch_oem.fitting.estimate import PROCEDURES, Estimate
 from torch_oem.labels import Labels
-from torch_oem.output.plots import record
+from torch_oem.output.plots import maps, record
 from torch_oem.output.plots.noise import NoiseRow
 from torch_oem.output.plots.style import ALERT, GREY, INK, NORMAL, SMALL, literal
 
@@ -37,7 +38,8 @@ class Report(Figure):
 @torch.no_grad()
 def report(estimate: Estimate, labels: Labels, warnings: list[str], true_Q: Covariance | None = None) -> Figure:
     lines = _warning_lines(warnings)
-    foot = HEADING + 3 * ROW - 0.25
+    tops = [HEADING + (3 + k) * ROW for k in range(maps.count(estimate.model))]
+    foot = HEADING + (3 + len(tops)) * ROW - 0.25
     height = foot + LINE * len(lines) + 0.15 * bool(lines)
     figure = Report(figsize=(WIDTH, height), dpi=110, facecolor="white")
     figure.set_layout_engine("none")
@@ -49,7 +51,9 @@ def report(estimate: Estimate, labels: Labels, warnings: list[str], true_Q: Cova
     write(0.48, "   ·   ".join(_facts(estimate, labels, warnings)), fontsize=NORMAL, color=GREY)
     NoiseRow(estimate, labels, "Q", true_Q).draw(figure, HEADING, PANEL)
     NoiseRow(estimate, labels, "R", None).draw(figure, HEADING + ROW, PANEL)
-    record.draw(figure, HEADING + 2 * ROW, PANEL, estimate, labels)
+    snapshot = record.draw(figure, HEADING + 2 * ROW, PANEL, estimate, labels)
+    if tops:
+        maps.draw(figure, tops, PANEL, estimate.model, labels, snapshot)
     for k, line in enumerate(lines):
         write(foot + k * LINE, literal(line), fontsize=SMALL, color=ALERT)
     return figure
@@ -61,7 +65,8 @@ def _facts(estimate: Estimate, labels: Labels, warnings: list[str]) -> list[str]
         len(labels.records) or estimate.summary.log_likelihood.numel(),
         len(labels.columns),
     )
-    facts = [f"{summary.rows:,} rows of {columns:,} column{'s' * (columns > 1)}", PROCEDURES[estimate.procedure]]
+    what = fields.described(estimate.model) or f"{columns:,} column{'s' * (columns > 1)}"
+    facts = [f"{summary.rows:,} rows of {literal(what, 60)}", PROCEDURES[estimate.procedure]]
     if runs > 1:
         facts.append(f"{runs:,} records" if labels.records else f"means over {runs:,} runs")
     if summary.outliers is not None:

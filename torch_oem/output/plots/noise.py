@@ -10,7 +10,7 @@ from torch.nn.functional import one_hot
 
 from torch_oem.covariances import Covariance
 from torch_oem.diagnostics.variances import near_zero
-from torch_oem.fitting import terms
+from torch_oem.fitting import fields, terms
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.labels import Labels
 from torch_oem.output.intervals import intervals_of, variance_interval
@@ -42,13 +42,15 @@ class NoiseRow:
         names = dict(enumerate(labels.columns))
         if name == "Q":
             names = terms.reported_variances(estimate.model, labels.states, labels.columns) or {0: labels.states[0]}
+        by_field = fields.shared_variances(estimate.model, name)
+        names = by_field or names
         self.shown, self.size, self.is_estimated = list(names), len(names), name in estimate.floors
         self.variances = over_runs(self.covariance.variances, 1)[self.shown]
         self.truth = None if truth is None else over_runs(truth.variances, 1)[self.shown]
         self.errors, self.mean_error = np.full(self.size, np.nan), np.nan
         if estimate.errors and (errors := estimate.variance_errors(name)) is not None:
             self.errors = over_runs(errors, 1)[self.shown]
-            if self.size == self.covariance.size:
+            if self.size == self.covariance.size or by_field:
                 self.mean_error = float(over_runs(estimate.errors.mean_variance[name], 0))
         ends = np.array(intervals_of(estimate, name) or np.full((self.covariance.size, 2), np.nan))
         self.lower, self.upper = ends[self.shown].T
@@ -57,9 +59,13 @@ class NoiseRow:
         self.zero = zero | (self.variances == 0)
         self.names = list(names.values())[:MOST_NAMED]
         self.units = [labels.units.get(label) for label in self.names]
+        if by_field:
+            self.units = [labels.units.get(labels.of_covariance(name)[i]) for i in self.shown[:MOST_NAMED]]
         sizes = self.variances[~self.zero]
-        self.is_mixed = len(set(self.units)) > 1 or (
-            self.size <= MOST_NAMED and len(sizes) > 0 and sizes.max() > 30 * sizes.min()
+        self.is_mixed = (
+            (bool(by_field) and self.size > 1)
+            or len(set(self.units)) > 1
+            or (self.size <= MOST_NAMED and len(sizes) > 0 and sizes.max() > 30 * sizes.min())
         )
         palette = [*colormaps["tab10"].colors, "#393b79", "#8c6d31"]  # type: ignore[attr-defined]
         self.colours = palette if self.is_mixed else [COLOURS[name]] * MOST_NAMED

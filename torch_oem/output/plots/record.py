@@ -18,10 +18,12 @@ from torch_oem._status import FilterError, FilterWarning
 from torch_oem.data.series import for_runs
 from torch_oem.diagnostics import innovations
 from torch_oem.diagnostics.variances import direct_columns
+from torch_oem.fitting import fields
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.fitting.smoothed import smoothed_end
 from torch_oem.labels import Labels, has_time
 from torch_oem.output.intervals import Z_95
+from torch_oem.output.plots.maps import Snapshot
 from torch_oem.output.plots.style import ALERT, COLOURS, FAINT, GREY, INK, SMALL, array, legend, literal, panel
 from torch_oem.smoothers import Moments, NoSmoother
 
@@ -29,6 +31,7 @@ from torch_oem.smoothers import Moments, NoSmoother
 LONGEST_SHOWN, LONGEST_LAG, WIDEST = 120, 20, 5
 # The cycles that are smoothed before the shown ones, unless the state is small; and the most numbers in a cycle.
 LEAD_IN, LARGEST_FROM_AFAR, MOST_SMOOTHED = 30, 40, 1e6
+FOR_FIELDS = 18, 6  # the cycles shown and before those, since each costs much
 
 
 class Curve(NamedTuple):
@@ -52,14 +55,16 @@ class Curve(NamedTuple):
         return f"{shown:.7g}" if shown == value else f"{shown:.4g}"
 
 
-def draw(figure: Figure, top: float, height: float, estimate: Estimate, labels: Labels) -> None:
-    _states(figure, top, height, estimate, labels)
+def draw(figure: Figure, top: float, height: float, estimate: Estimate, labels: Labels) -> Snapshot:
+    """Draw the row, and return the state at one of the times that it shows."""
+    snapshot = _states(figure, top, height, estimate, labels)
     z = innovations.standardised(estimate, innovations.settled(estimate)).flatten(1)
     _histogram(panel(figure, 6.6, top, 3.0, height, "Innovations"), z)
     _autocorrelation(panel(figure, 10.4, top, 2.7, height, "Their autocorrelation"), z)
+    return snapshot
 
 
-def _states(figure: Figure, top: float, height: float, estimate: Estimate, labels: Labels) -> None:
+def _states(figure: Figure, top: float, height: float, estimate: Estimate, labels: Labels) -> Snapshot:
     rows, trace = estimate.summary.last_rows, estimate.summary.last_trace
     runs = trace.mean.shape[1:-1]
     seen = trace.innovation.isfinite().reshape(len(trace), runs.numel(), -1)
@@ -76,18 +81,20 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
     last = seen[:, run].any(-1).cpu() if seen[:, run].any() else own
     end = len(trace) - int(last.flip(0).byte().argmax())
     time = (trace.cycle if rows.time is None else of_run(rows.time, 0)).cpu()
-    shown = (has_time(time) & own)[:end].nonzero()[-LONGEST_SHOWN:, 0]
+    longest, lead_in = FOR_FIELDS if estimate.model._has_fields else (LONGEST_SHOWN, LEAD_IN)
+    shown = (has_time(time) & own)[:end].nonzero()[-longest:, 0]
     x, time_name = _times(time, labels, shown)
-    smoothed = _smoothed(estimate, int(shown[0]))
+    smoothed = _smoothed(estimate, max(0, int(shown[0]) - lead_in))
+    kind = "Smoothed state" if smoothed else "Filtered state"
+    means, variances = (smoothed.state, smoothed.state_variance) if smoothed else (trace.mean, trace.variance)
 
     def values(series: Tensor, k: int) -> np.ndarray:
         return array(of_run(series)[shown - len(trace), k])
 
     def of_variable(i: int) -> Curve:
-        mean, variance = (smoothed.state, smoothed.state_variance) if smoothed else (trace.mean, trace.variance)
         truth = None if rows.truth is None else values(rows.truth, i)
         ranges = _own(estimate.model._state_ranges, i)
-        return Curve(labels.states[i], values(mean, i), values(variance, i), truth, columns.get(i), ranges)
+        return Curve(labels.states[i], values(means, i), values(variances, i), truth, columns.get(i), ranges)
 
     columns = direct_columns(estimate.model)
     columns = columns or {i: i for i in range(estimate.model.size * (labels.states == labels.columns))}
@@ -96,11 +103,13 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
     ranked = sorted(columns, key=lambda i: -counts[columns[i]])
     hidden = [i for i in range(min(estimate.model.size, len(columns) + 2)) if i not in columns]
     curves = [of_variable(i) for i in [*ranked[:1], *hidden, *ranked[1:2]][:2]]
-    if smoothed and not columns:  # no variable is observed as it is, so the values are shown with H x
+    if smoothed and not (
+        columns or estimate.model._has_fields
+    ):  # no variable is observed as it is, so the values are shown with H x
         j = int(np.argmax(counts))
         mean, variance = values(smoothed.observed, j), values(smoothed.observed_variance, j)
         curves = [Curve(labels.columns[j], mean, variance, None, j, _own(estimate.model._column_ranges, j)), curves[0]]
-    title = ("Smoothed state" if smoothed else "Filtered state") + (
+    title = kind + (
         f" of {literal(PurePath(labels.records[record]).name, 24)}" if labels.records else f", run {run}" * bool(runs)
     )
     each, colour = (height + 0.1) / len(curves), COLOURS["state"]
@@ -120,7 +129,8 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
         low, high = axes.get_ylim()
         axes.fill_between(x, mean - half, mean + half, color=colour, alpha=0.22, linewidth=0, label="95%")
         axes.set_ylim(min(low, mean.min() - np.median(half)), max(high, mean.max() + np.median(half)))
-        axes.set_ylabel(_label(curve.name, labels.units.get(curve.name), 26 // len(curves)))
+        name = _at_a_cell(estimate, labels, curve.name)
+        axes.set_ylabel(_label(name, labels.units.get(curve.name), 26 // len(curves)))
         axes.yaxis.set_major_locator(MaxNLocator(5 // len(curves) + 1))
         axes.yaxis.set_major_formatter(FuncFormatter(curve.tick))
         axes.margins(x=0.01)
@@ -131,8 +141,32 @@ def _states(figure: Figure, top: float, height: float, estimate: Estimate, label
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if k == 0:
             legend(axes)
-        axes.tick_params(labelbottom=curve is curves[-1])
+        axes.tick_params(labelbottom=k == len(curves) - 1)
     axes.set_xlabel(time_name)
+    # The time with the most gaps, among those that have a fair part of their values.
+    filled = seen[shown, run].sum(1).cpu()
+    at = int(shown[filled.where(filled >= filled.max() / 3, filled.max()).argmin()]) - len(trace)
+    observed = _on_cells(estimate, of_run(rows.y)[at], at, columns)
+    when = labels.spell(time[at][None])[0].replace("T", " ")
+    when = f"{literal(labels.time_name, 8)} {when}" if labels.time_kind == "number" else when.removesuffix(" 00:00:00")
+    return Snapshot(kind, when[:16], observed, of_run(means)[at], of_run(variances)[at])
+
+
+def _at_a_cell(estimate: Estimate, labels: Labels, name: str) -> str:
+    """Return a variable's name, or only its field, since coordinates are too long for an axis."""
+    grid = fields.grid_of(estimate.model)
+    return f"one {grid.fields[labels.states.index(name) // grid.cells]} cell" if grid else name
+
+
+def _on_cells(estimate: Estimate, y: Tensor, at: int, columns: dict[int, int]) -> Tensor:
+    """Return one of the last rows as a state, with NaN where it says nothing. A report goes to its nearest cell."""
+    given, state = estimate.summary.last_given, y.new_full((estimate.model.size,), torch.nan)
+    if given and len(given) >= -at and "report_weights" in given.inputs:
+        variables, weights = (given.inputs[f"report_{name}"][at][y.isfinite()] for name in ("variables", "weights"))
+        state[variables.take_along_dim(weights.argmax(-1, keepdim=True), -1)[:, 0]] = y[y.isfinite()]
+    elif columns:
+        state[list(columns)] = y[list(columns.values())]
+    return state
 
 
 def _own(ranges: Tensor | None, entry: int) -> Tensor | None:
@@ -143,7 +177,7 @@ def _smoothed(estimate: Estimate, first: int) -> Moments | None:
     """Smooth the summary's cycles from the `first` on at least, unless that costs too much memory, or fails."""
     trace, given = estimate.summary.last_trace, estimate.summary.last_given
     # A linear model may remember far back. An ensemble soon forgets where it was started.
-    first = max(0, first - LEAD_IN) if estimate.members or estimate.model.size > LARGEST_FROM_AFAR else 0
+    first *= bool(estimate.members or estimate.model.size > LARGEST_FROM_AFAR)
     is_affordable = trace.mean[0].numel() * (estimate.members or estimate.model.size) <= MOST_SMOOTHED
     if is_affordable and given and len(given) >= len(trace) - first:
         with suppress(FilterError, NoSmoother), catch_warnings(action="ignore", category=FilterWarning):
