@@ -186,7 +186,7 @@ class NoiseRow:
             axes.xaxis.get_major_locator().set_params(numticks=4)  # type: ignore[call-arg]
             axes.minorticks_off()
         else:
-            axes.set_xlim(0, 1.1 * axes.dataLim.x1 or 1)
+            axes.set_xlim(0, 1.1 * max(axes.dataLim.x1, 0) or 1)
             axes.xaxis.set(major_locator=MaxNLocator(3), major_formatter=FuncFormatter(lambda x, _: number(x)))
         axes.set_yticks(rows, [literal(name, 12) for name in self.names], fontsize=size)
         axes.set_ylim(self.size - 0.4, -0.6)
