@@ -48,8 +48,8 @@ def bilinear(seed):
     return {
         "seconds": seconds,
         "Q": learned.Q.variances[0],
-        "RMSE": held_out(learned, 0.5, 600)[0],
-        "the true model's": held_out(true, 0.5, 600)[0],
+        "RMSE": held_out(learned, 0.5, 600, 12)[0],
+        "the true model's": held_out(true, 0.5, 600, 12)[0],
         "Lyapunov times": skilful_time(learned.dynamics),
     }
 
