@@ -41,6 +41,7 @@ def evaluate(
     id: str | None = None,
     angles: Any = None,
     sd: Any = None,
+    grid: Any = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -61,7 +62,7 @@ def evaluate(
         hasattr(count, "__index__") and count >= 1 for count in (*horizons, 1 if every is None else every)
     ):
         raise ValueError(f"horizons and every must be whole numbers of at least 1, not {horizons} and {every}")
-    source = _source(model, observations, dt, inputs, truth, step, id=id, angles=angles, sd=sd)
+    source = _source(model, observations, dt, inputs, truth, step, id=id, angles=angles, sd=sd, grid=grid)
     options = FitOptions(filter=filter, members=members, seed=seed)
     return _scores(source.model, all_rows(source), options, horizons, reach, skip, every)
 

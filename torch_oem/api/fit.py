@@ -44,6 +44,7 @@ def fit(
     id: str | None = None,
     angles: Mapping[Any, Any] | Literal[False] | None = None,
     sd: Any = None,
+    grid: Any = None,
     step: str | float | timedelta | None = None,
     dt: Any = None,
     inputs: Any = None,
@@ -94,6 +95,8 @@ def fit(
             plainly wraps at 360, 2π or 24 is found without it, unless this is False.
         sd: the reported standard deviation of each value: for value columns, the names of the columns that hold it,
             as in {"x": "accuracy"}, or an array like the observations. R is then a multiple of its square.
+        grid: for a table of scattered reports, the `Grid` of a model that has none, or what `Grid.of` takes. The table
+            has a time, a column for each axis and each field, and may name each report's `instrument`.
         step: the time that the dynamics and Q are per, for observations with times: "15min", "1d", a timedelta, or a
             number for numeric times. By default it is the model's `step`, or else the columns' own usual one.
         dt: the time since the row before, in steps.
@@ -155,7 +158,7 @@ def fit(
         if start == "last":
             raise ValueError("neither a loader's trajectories nor a prior that is learned can start from a last state")
         start = "prior"
-    source = Source(model, given, dt, inputs, truth, _plain(step), id=id, angles=angles, sd=sd, start=start)
+    source = Source(model, given, dt, inputs, truth, _plain(step), id=id, angles=angles, sd=sd, grid=grid, start=start)
     if is_trained:
         from torch_oem.api.learning import Learning
 

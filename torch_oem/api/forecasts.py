@@ -23,6 +23,7 @@ from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting.options import FitOptions
 from torch_oem.inputs.future import future_rows, future_times
 from torch_oem.inputs.going_on import start_from
+from torch_oem.inputs.reports import with_fields_observed
 from torch_oem.labels import Labels
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
@@ -117,6 +118,7 @@ def forecast(
     id: str | None = None,
     angles: Any = None,
     sd: Any = None,
+    grid: Any = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -142,7 +144,15 @@ def forecast(
     filter, members, outliers = as_in_fit(model, filter, members, outliers)
     members = None if filter == "kalman" else members
     _require_memory(model, steps, model.batch_shape)
-    reading: dict[str, Any] = {"id": id, "angles": angles, "sd": sd, "step": step, "dt": dt, "inputs": inputs}
+    reading: dict[str, Any] = {
+        "id": id,
+        "angles": angles,
+        "sd": sd,
+        "grid": grid,
+        "step": step,
+        "dt": dt,
+        "inputs": inputs,
+    }
     if observations is not None:
         options: dict[str, Any] = {"filter": filter, "members": members, "seed": seed, "outliers": outliers}
         options |= {"estimate": "none", "method": "online", "start": start, "engine": engine, "progress": False}
@@ -156,6 +166,7 @@ def forecast(
         raise ValueError("a forecast needs observations, or else a fitted model's last state to start from")
     elif given := [name for name, value in reading.items() if value is not None]:
         raise ValueError(f"{given[0]} belongs to observations, and there are none")
+    model = with_fields_observed(model)
     assert model._ending is not None
     labels, runs = Labels.of(model, **model._ending.labels), model._ending.analysis.mean.shape[:-1]
     _require_memory(model, steps, runs)

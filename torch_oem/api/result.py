@@ -78,8 +78,14 @@ class Result:
 
     @property
     def R(self) -> Tensor:
-        """The observation-error covariance, as a matrix."""
-        return self._estimate.model.R.matrix.detach()
+        """The observation-error covariance, as a matrix. Of scattered reports, its rows are the `instruments`."""
+        return self._estimate.R_by_kind()[0] if self._estimate.kinds else self._estimate.model.R.matrix.detach()
+
+    @property
+    def instruments(self) -> dict[str, float]:
+        """Of scattered reports: the R of each field that each instrument sees, by names such as "ship sst"."""
+        variances = self._estimate.model.R.variances
+        return {name: float(variances[column]) for column, name in self._estimate.kinds.items()}
 
     @property
     def Q_se(self) -> Tensor | None:
@@ -89,7 +95,7 @@ class Result:
     @property
     def R_se(self) -> Tensor | None:
         """The standard error of each entry of R, like `Q_se`."""
-        return self._estimate.standard_errors("R")
+        return self._estimate.R_by_kind()[1] if self._estimate.kinds else self._estimate.standard_errors("R")
 
     @property
     def variances(self) -> dict[str, Tensor]:

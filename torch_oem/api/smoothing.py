@@ -27,6 +27,7 @@ from torch_oem.model import StateSpaceModel
 from torch_oem.output import tables
 from torch_oem.output.frames import States, as_frame
 from torch_oem.smoothers import smoothed, smoothing_loop
+from torch_oem.systems.interpolation import Interpolation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,6 +112,7 @@ def smooth(
     id: str | None = None,
     angles: Any = None,
     sd: Any = None,
+    grid: Any = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -142,6 +144,7 @@ def smooth_in_pieces(
     id: str | None = None,
     angles: Any = None,
     sd: Any = None,
+    grid: Any = None,
     step: Any = None,
     dt: Any = None,
     inputs: Any = None,
@@ -157,7 +160,7 @@ def smooth_in_pieces(
     filter, members, outliers = as_in_fit(model, filter, members, outliers)
     threshold = 4.0 if outliers is True else outliers or None
     options = FitOptions(filter=filter, members=members, seed=seed, outliers=threshold, engine=engine)
-    source = Source(model, observations, dt, inputs, step=step, id=id, angles=angles, sd=sd, start=start)
+    source = Source(model, observations, dt, inputs, step=step, id=id, angles=angles, sd=sd, grid=grid, start=start)
     source.joins_records = not callable(filter)
     reading = Reading(source, screens=outliers is None)
     reading.intake.warnings = [
@@ -233,12 +236,11 @@ def _pieces(reading: Reading, options: FitOptions, lag: int | None) -> Iterator[
     for rows, moments in found:
         rows = rows if reading.labels.records else replace(rows, present=None)
         cycle, done = torch.arange(done + 1, done + len(rows) + 1), done + len(rows)
-        yield Smoothed(
-            [*reading.intake.warnings, *reading.intake.left_out(reading.labels)],
-            reading.labels,
-            States.of(rows, cycle, moments.state, moments.state_variance),
-            States.of(rows, cycle, moments.observed, moments.observed_variance),
-        )
+        labels, states = reading.labels, States.of(rows, cycle, moments.state, moments.state_variance)
+        observed = States.of(rows, cycle, moments.observed, moments.observed_variance)
+        if isinstance(model.observation, Interpolation):  # reports leave no gaps to fill but the fields'
+            labels, observed = replace(labels, columns=labels.states), states
+        yield Smoothed([*reading.intake.warnings, *reading.intake.left_out(reading.labels)], labels, states, observed)
     if reading.error:
         raise reading.error
 

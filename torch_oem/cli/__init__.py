@@ -93,6 +93,11 @@ def _file_options(command: Any) -> Any:
         _option("--sheet", "NAME", "The sheet of a workbook that has several tables."),
         _option("--inputs", "A,B", "Columns to pass to your model.  [default: the arguments that it requires]"),
         _option(
+            "--grid",
+            "FILE.nc",
+            "The grid and mask for a table of scattered reports: time, lat, lon, the values, and any instrument.",
+        ),
+        _option(
             "--periodic",
             "AXIS",
             "An axis of a grid that wraps around, as longitudes always do. May be repeated.",

@@ -1,5 +1,6 @@
 """The grid of gridded files, and the covariances that the flags describe on it."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from torch_oem.cli.values import numbers
@@ -7,6 +8,7 @@ from torch_oem.components.field import variance_by_field
 from torch_oem.covariances import Covariance, FieldCovariance
 from torch_oem.grid import Grid
 from torch_oem.inputs.gridded import grid_of
+from torch_oem.systems.interpolation import Interpolation
 
 if TYPE_CHECKING:
     from torch_oem.io import Record
@@ -23,6 +25,16 @@ def grid_for(record: "Record", flags: dict[str, Any], size: int | None) -> Grid 
         cells = "" if size is None else f" of the model's {size:,} cells"
         raise ValueError(f"{wanted} needs data on a grid{cells}, such as a NetCDF variable by time, lat and lon")
     return grid
+
+
+def of_reports(flags: dict[str, Any], source: Any, columns: Sequence[str] = ()) -> Grid | None:
+    """Return the grid of scattered reports with these value columns, or None if the files hold no such reports."""
+    if flags["grid"] is None:
+        return source.grid if isinstance(getattr(source, "observation", None), Interpolation) else None
+    grid = Grid.of(flags["grid"], periodic=flags["periodic"])
+    # The user's dynamics may have fields that no instrument sees.
+    keeps_fields = not columns or (set(columns) & set(grid.fields) and not isinstance(source, str))
+    return grid if keeps_fields else grid._with_fields(columns)
 
 
 def noise(name: str, grid: Grid, flags: dict[str, Any], is_default: bool) -> Covariance | None:

@@ -21,8 +21,10 @@ from torch_oem.components import Field
 from torch_oem.covariances import Covariance
 from torch_oem.grid import Grid
 from torch_oem.inputs.gridded import adopt, has_fields
+from torch_oem.inputs.reports import require_same_cells
 from torch_oem.model import StateSpaceModel
 from torch_oem.storage import saved_model
+from torch_oem.systems.interpolation import PLACES
 
 if TYPE_CHECKING:
     from torch_oem.io import Record
@@ -93,7 +95,9 @@ def is_ready(source: Any) -> bool:
 def required_inputs(source: Any) -> list[str]:
     if isinstance(source, str):
         return components.build(source).input_names if is_ready(source) else []
-    return [name for name in getattr(source, "input_names", InputFilter(source).required) if name != "dt"]
+    return [
+        name for name in getattr(source, "input_names", InputFilter(source).required) if name not in ("dt", *PLACES)
+    ]
 
 
 def own_size(source: Any, flags: Flags, *others: str) -> int | None:
@@ -117,6 +121,8 @@ def own_columns(source: Any, flags: Flags) -> int | None:
 
 def for_record(source: Any, flags: Flags, first: "Record") -> StateSpaceModel:
     """Return the model for a record's columns."""
+    if first.places:
+        return _for_reports(source, flags, first.columns)
     grid = source._column_grid or source.grid if isinstance(source, StateSpaceModel) else None
     if grid and flags["periodic"]:
         raise ValueError("--periodic would be ignored, since the model has a grid of its own")
@@ -127,6 +133,19 @@ def for_record(source: Any, flags: Flags, first: "Record") -> StateSpaceModel:
         is_open = not (is_ready(source) or flags["q_structure"] or flags["q"])
         flags = flags | {"q_structure": "diagonal"} if is_open else flags  # fields among other columns are too many
     return build(source, flags, columns, own_size(source, flags) or columns, grid=grid)
+
+
+def _for_reports(source: Any, flags: Flags, columns: list[str]) -> StateSpaceModel:
+    """Return a model that observes its whole grid. `fit` gives it the reports' own operator and R."""
+    if flags["r_structure"] or flags.get("print_states"):
+        raise ValueError("scattered reports take neither --r-structure nor --print-states")
+    grid = fields.of_reports(flags, source, columns)
+    assert grid is not None
+    if isinstance(source, StateSpaceModel) and source.grid:
+        require_same_cells(source.grid, grid)
+        grid = source.grid
+    source = "linear" if source == "local-level" else source  # the same walk, without the names of a component
+    return build(source, flags, grid.size, own_size(source, flags) or grid.size, grid=grid)
 
 
 def build(

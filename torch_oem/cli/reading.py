@@ -12,9 +12,10 @@ from typing import Any
 import click
 
 from torch_oem import io
-from torch_oem.cli import models
+from torch_oem.cli import fields, models
 from torch_oem.cli.models import Flags
 from torch_oem.inputs.matching import preferences
+from torch_oem.inputs.reports import place_names
 from torch_oem.io.record import Tally
 from torch_oem.model import StateSpaceModel
 from torch_oem.storage import checkpoint, identity
@@ -23,12 +24,14 @@ from torch_oem.storage import checkpoint, identity
 def read(flags: Flags, source: Any, in_blocks: bool, quietly: bool = False) -> tuple[Any, io.Record]:
     """Return the observations as `fit` takes them, and their first record or block. Several files are read whole."""
     options, path = _reader_options(flags, source), flags["files"][0]
+    if options["places"] and len(flags["files"]) > 1:
+        raise ValueError("scattered reports are one record. Join the files into one table")
     if len(flags["files"]) > 1:
         records = {path: whole(path, options, quietly) for path in flags["files"]}
         if len(records) < len(flags["files"]):
             raise ValueError("a file is given twice")
         return records, records[path]
-    if not (in_blocks or is_pipe(path)):
+    if options["places"] or not (in_blocks or is_pipe(path)):
         return (record := whole(path, options, quietly)), record
     blocks = _blocks(path, options, quietly) if in_blocks else _until_interrupted(path, options)
     return itertools.chain([first := next(blocks)], blocks), first
@@ -68,6 +71,7 @@ def _reader_options(flags: Flags, source: Any) -> dict[str, Any]:
         **{name: flags[name] for name in ("time", "id", "decimal", "encoding", "sheet")},
         "step": flags["step"] or (source.step if isinstance(source, StateSpaceModel) else None),
         "sd": flags["sd"] or (source.sd if isinstance(source, StateSpaceModel) else None),
+        "places": (grid := fields.of_reports(flags, source)) and place_names(grid),
         "inputs": input_names(flags, source),
         **(preferences(source) if isinstance(source, StateSpaceModel) else {}),
         "width": models.own_columns(source, flags),

@@ -17,6 +17,7 @@ from torch_oem.data.series import Trace
 from torch_oem.data.step_length import StepLength, against_members
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
+from torch_oem.systems.interpolation import Interpolation
 
 if TYPE_CHECKING:
     from torch_oem.kernels.forecast import Forecaster
@@ -68,6 +69,8 @@ class Enlarged(StateSpaceModel):
             raise ValueError("autocorrelated errors and offsets need a Q and R that are constant and have no prior")
         if own.R_autocorrelation is not None and own.usual_sd is not None:
             raise ValueError("an autocorrelated R cannot take a standard deviation for each value")
+        if isinstance(own.observation, Interpolation):
+            raise ValueError("scattered reports can have neither offsets nor autocorrelated errors")
         dynamics, like, unknown = WithErrors(own), own.prior_mean, unknown or {}
         errors, lasts = dynamics.errors, {error.noise for error in dynamics.errors if error.fades}
         # The noise of each block: that of the model's own variables, and then those of its errors.

@@ -15,6 +15,7 @@ from torch_oem.covariances.lengths import encoded
 from torch_oem.data.step_length import StepLength, decay
 from torch_oem.grid import Grid
 from torch_oem.model import StateSpaceModel
+from torch_oem.systems.interpolation import Interpolation
 
 DECAYS = 0.05, 0.98  # the least and most that the first guess leaves of an anomaly after a step
 UNSEEN_PAIR = 0.01  # the weight, in rows, that ties a cell's mean to its neighbour's if they are never seen together
@@ -56,6 +57,8 @@ class Field(StateSpaceModel):
         return self.dynamics.mean + self.Q.sample(shape, generator) / (1 - self.dynamics.by_variable.square()).sqrt()
 
     def _guess_from(self, y: Tensor) -> None:
+        if isinstance(self.observation, Interpolation) and not self._has_decay:
+            self._guess_from_reports(self.observation, y)
         if type(self.observation) is not nn.Identity or self._has_decay:
             return
         assert self.grid is not None
@@ -76,6 +79,20 @@ class Field(StateSpaceModel):
         if not self.R.has_value and (roughness > 0).all():
             self.R.fit_variances((roughness / 20).repeat_interleave(self.grid.cells))
             self.R.has_value = True
+        self._has_mean = self._has_decay = True
+
+    def _guess_from_reports(self, reports: Interpolation, y: Tensor) -> None:
+        """Few reports fall on any one cell, so each field gets one mean."""
+        assert self.grid is not None
+        fields = reports.values_by_field(y, len(self.grid.fields))
+        if unseen := [name for name, own in zip(self.grid.fields, fields, strict=True) if len(own) < 2]:
+            raise ValueError(f"the field '{unseen[0]}' has fewer than two reports; leave it out of the grid")
+        means, variances = (torch.stack([moment(own) for own in fields]) for moment in (torch.mean, torch.var))
+        if not self._has_mean:
+            self.dynamics.mean.copy_(means.repeat_interleave(self.grid.cells))
+        if not self.Q.has_value and (variances > 0).all():
+            self.Q.fit_variances((variances * (1 - FIRST_GUESS**2)).repeat_interleave(self.grid.cells))
+            self.Q.has_value = True
         self._has_mean = self._has_decay = True
 
 

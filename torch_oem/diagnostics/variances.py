@@ -82,7 +82,7 @@ def near_zero(estimate: Estimate, name: str) -> Tensor:
     beside = (trace.variance if name == "Q" else trace.innovation_variance).nanmedian(0).values
     if name == "R" and estimate.model.usual_sd is not None:
         beside = beside / estimate.model.usual_sd.to(beside).square()
-    if name == "Q" and terms.coefficients(estimate):
+    if name == "Q" and terms.coefficients(estimate) and not estimate.kinds:
         # A level is as unsure as the coefficients beside it. Take the variance that it would have alone.
         seen = trace.innovation_variance.nanmedian(0).values.tile(covariance.size // estimate.model.R.size)
         beside = beside.minimum((covariance.variances.detach() * seen).sqrt())

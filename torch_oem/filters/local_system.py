@@ -16,6 +16,7 @@ from torch_oem.filters.conditioning import Conditioning
 from torch_oem.filters.taper import Taper, TaperBlock, gaspari_cohn
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
+from torch_oem.systems.interpolation import PLACES, Interpolation
 from torch_oem.systems.sparse import SparseLinear
 
 # A traced solve cannot ask whether it has converged. Lorenz-96 takes 4 steps, and the quasi-geostrophic model 9.
@@ -166,6 +167,11 @@ def _tangents(model: StateSpaceModel, forecast: Forecast, shape: torch.Size) -> 
         return observation.forward, observation.forward
     if type(observation) is SparseLinear:
         return observation.pattern.times(observation.values), observation._adjoint
+    if type(observation) is Interpolation:
+        places = {name: forecast.inputs[name] for name in PLACES}
+        return functools.partial(observation.forward, **places), functools.partial(
+            observation.adjoint, size=model.size, **places
+        )
     if type(observation) is Select:
         indices = observation.indices % model.size
 

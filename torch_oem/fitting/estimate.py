@@ -15,6 +15,7 @@ from torch_oem.fitting.options import FitOptions
 from torch_oem.fitting.standard_errors import LARGEST_RELATIVE_ERROR, Errors
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.summary import History, Summary
+from torch_oem.systems.interpolation import Interpolation
 
 PROCEDURES = {
     "filter": "the filter alone",
@@ -82,6 +83,22 @@ class Estimate:
             return None
         errors, variances = self.errors.variances[name], getattr(self.model, name).variances
         return errors.where(errors < LARGEST_RELATIVE_ERROR * variances, torch.nan)
+
+    @property
+    def kinds(self) -> dict[int, str]:
+        """Of scattered reports: the name of each instrument's field, by one of the columns that share its R."""
+        reports = self.model.observation
+        return (
+            dict(zip(reports.first_columns, reports.kinds, strict=True)) if isinstance(reports, Interpolation) else {}
+        )
+
+    def R_by_kind(self) -> tuple[Tensor, Tensor | None]:
+        """Return R and its standard errors with one row for each of the `kinds`."""
+        columns, errors = list(self.kinds), self.variance_errors("R")
+        R = self.model.R.variances.detach()[..., columns].diag_embed()
+        if errors is None:
+            return R, None
+        return R, torch.full_like(R, torch.nan).diagonal_scatter(errors[..., columns].to(R), 0, -2, -1)
 
     def features(self, name: str) -> dict[str, tuple[Tensor, Tensor | None]]:
         """Return the mean variance of Q or R and its structure's own parameters, each with its error if it has one."""

@@ -20,6 +20,7 @@ from torch_oem.fitting.precision import require_digits
 from torch_oem.kernels import LARGEST_DENSE
 from torch_oem.model import StateSpaceModel
 from torch_oem.systems import Select
+from torch_oem.systems.interpolation import Interpolation
 
 SAMPLED_ROWS = 500  # at most, of an observation operator that varies
 
@@ -138,6 +139,12 @@ def _state_scales(
     mean, *variances = (scale.mean(-1, keepdim=True).repeat_interleave(model.size, -1) for scale in columns)
     if isinstance(model.observation, nn.Identity):
         return first, spread, change
+    if isinstance(model.observation, Interpolation) and model.grid:
+        # A column holds a report from another place in each row, so only the fields have scales.
+        fields = model.observation.values_by_field(rows.y, len(model.grid.fields))
+        moments = torch.stack([torch.stack([own.mean(), (own - own.mean()).square().mean()]) for own in fields])
+        mean, spread = moments.where(moments.isfinite(), moments.nanmean(0)).repeat_interleave(model.grid.cells, 0).T
+        return mean, spread.where(spread > 0, 1), spread.where(spread > 0, 1) / 3
     if isinstance(model.observation, Select) and not (model._moves_linearly and model.size <= LARGEST_DENSE):
         for guess, scale in zip((mean, *variances), columns, strict=True):
             guess[..., model.observation.indices] = scale

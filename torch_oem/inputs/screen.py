@@ -12,6 +12,7 @@ from torch_oem.data.lanes import without_jumps
 from torch_oem.data.series import Rows, for_runs
 from torch_oem.inputs.gross_values import Past, gross_values, jolts, opening_rows
 from torch_oem.passes.summary import Outliers, by_record
+from torch_oem.systems.interpolation import PLACES
 
 
 class Screen:
@@ -88,7 +89,7 @@ class Screen:
     def _judge(self, rows: Rows, is_last: bool) -> tuple[np.ndarray, int]:
         (y, periods), is_explained = self._series(rows), np.zeros(len(rows), bool)
         inputs = rows.inputs | ({} if rows.sd is None else {SD: rows.sd.where(rows.y.isfinite(), torch.nan)})
-        for series in inputs.values():
+        for series in (inputs[name] for name in inputs if name not in PLACES):
             is_explained |= jolts(_numbers(series))
         opening, places, first = opening_rows(y.shape[1]), list[np.ndarray](), 0
         past = self.past or (Past.empty(y.shape[1]) if self.start else None)

@@ -25,6 +25,7 @@ from torch_oem.inputs.extras import Extras, Place, only_counts
 from torch_oem.inputs.going_on import go_on
 from torch_oem.inputs.matching import as_fitted, places_of_columns
 from torch_oem.inputs.records import apart, are_records, by_id, end_to_end, together
+from torch_oem.inputs.reports import are_reports, by_time
 from torch_oem.inputs.tables import in_order, inputs_of, is_long_table, one_table, record_of
 from torch_oem.labels import Labels, encode_times
 from torch_oem.model import StateSpaceModel
@@ -49,6 +50,7 @@ class Source:
         id: Any = None,
         angles: Any = None,
         sd: Any = None,
+        grid: Any = None,
         start: str = "prior",
     ) -> None:
         if start not in STARTS:
@@ -58,6 +60,10 @@ class Source:
         self.start = start if model._ending else "prior"
         # The rows may set the copy's angles, its usual standard deviations and its prior.
         model = model._shallow_copy()
+        if grid is not None or are_reports(model, observations):
+            if id is not None or angles or dt is not None:
+                raise ValueError("scattered reports are one record with its own times, and take no id, angles or dt")
+            observations, sd = by_time(model, observations, grid, step, sd), None
         self.angles, self._deviations = AngleFinder(model, angles), Deviations(model, sd)
         self.is_whole = isinstance(observations, Tensor | np.ndarray | list | tuple | dict) or is_labelled(observations)
         self._are_records = are_records(model, observations)

@@ -25,7 +25,7 @@ def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, 
     if isinstance(table, io.Record):
         if id not in (None, "none", getattr(table.ids, "name", None)):
             raise ValueError(f"the record was read without id={id!r}. Pass that to its reader")
-        if model.sd and not table.sd:
+        if model.sd and not (table.sd or SD in table.inputs):
             raise ValueError(f"the record was read without sd={model.sd}. Pass that to its reader")
         is_at_step = step is None or table.step in (None, step) or table.clock.get("stated") == str(step)
         return _with_indices(model, table if is_at_step else _at_step(table, clock, step))

@@ -15,7 +15,7 @@ def record_numbers(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     Whole numbers become integers. Other text stays as it is, so that 007 and 7 are two records.
     """
     cells = table.columns[name]
-    numbers, ids = pd.factorize(np.where(np.isin(cells, _NO_ID), None, cells) if cells.dtype == object else cells)
+    numbers, ids = pd.factorize(np.where(np.isin(cells, _NO_ID), np.nan, cells) if cells.dtype == object else cells)
     if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", str(one).removesuffix(".0" * (ids.dtype.kind == "f"))) for one in ids):
         ids = ids.astype(np.int64)
     return numbers, pd.Index(ids, name=name)

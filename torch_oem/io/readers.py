@@ -18,6 +18,7 @@ from torch_oem.io.formats import file_tables
 from torch_oem.io.labelled import frame_table, xarray_table
 from torch_oem.io.reading import Reading
 from torch_oem.io.record import Record, concatenate
+from torch_oem.io.reports import reports
 from torch_oem.io.table import InputError, Table, gathered, join
 from torch_oem.io.text import Source
 
@@ -37,6 +38,7 @@ class Options(TypedDict, total=False):
     sheet: str | None  # of a workbook
     inputs: Sequence[str]  # columns that the model takes as inputs
     sd: Mapping[str, str] | None  # for value columns, the columns that hold their standard deviations
+    places: Mapping[str, Sequence[str]] | None  # of scattered reports: what each axis's column may be called
     width: int | None  # the number of columns that the model expects: empty ones are kept if they make it up
     prefer: Sequence[str] | None  # a fitted model's columns, which stand for `columns` if the table has them all
     prefer_time: str | None  # its column of plain numbers, which stands for `time` if the table has it
@@ -83,6 +85,8 @@ def _from_file(path: str | os.PathLike[str], options: dict[str, Any], whole: boo
 
 
 def _read(tables: Callable[[], Iterable[Table]], pipe: Source | None, options: dict[str, Any]) -> Iterable[Record]:
+    if options["places"] and (blocks := list(filter(len, tables()))):
+        return [reports(join(blocks), options)]
     if options["id"] not in (None, "none") and (blocks := list(filter(len, tables()))):
         return [long_record(join(blocks), options)]
     return records(_once(tables(), pipe, options) if pipe else _twice(tables, options))

@@ -29,6 +29,8 @@ class Record:
     left_out: dict[str, str] = field(default_factory=dict)  # the reason for each column that was not used
     source: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # each cycle's row or line, from 0; -1 if none
     sd: dict[str, str] = field(default_factory=dict)  # the input that holds a column's standard deviations
+    # Of scattered reports: the input that holds each axis. Each report is then a cycle, and its id is its instrument.
+    places: dict[str, str] = field(default_factory=dict)
     ids: pd.Index | None = None  # (cycles,) of a long table, whose records follow one another
     grids: dict[str, str] = field(default_factory=dict)  # the layout of each gridded variable
 
@@ -64,6 +66,8 @@ class Tally:
 
     def describe(self) -> str:
         """Say what was read: columns, rows, time span, step, gaps, and what was left out."""
+        if self._last.places:
+            return _describe_reports(self._last)
         record, (rows, missing, skipped, gaps, uneven, repeats) = self._last, self._totals
         names = [f"{name} [{record.units[name]}]" if name in record.units else name for name in record.columns]
         span = " to ".join(str(time).removesuffix(" 00:00:00") for time in self._span)
@@ -96,6 +100,17 @@ def _by_field(record: Record, names: list[str]) -> list[str]:
             sides = " × ".join(f"{size} {name}" for name, size in points.sizes.items())
             fields.append(f"{points.name}{unit} at {counted(len(places), 'cell')} of {sides}")
     return [*fields, *itertools.compress(names, is_plain)]
+
+
+def _describe_reports(record: Record) -> str:
+    span = " to ".join(str(time).removesuffix(" 00:00:00") for time in (record.times.min(), record.times.max()))
+    lines = [
+        f"Read {counted(record.rows, 'report')} of {listed(record.columns)}, placed by {listed(record.places.values())}"
+    ]
+    lines += [f"Time: {span}, {counted(record.times.nunique(), 'distinct one')}"]
+    lines += [] if record.ids is None else [f"Instruments: {listed(map(str, record.ids.unique()))}"]
+    lines += [f"Left out: {listed(record.left_out)}"] * bool(record.left_out)
+    return "\n".join(map(printable, lines))
 
 
 def concatenate(records: Iterable[Record]) -> Record:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_oem.fitting import fields, terms
+from torch_oem.fitting.estimate import Estimate
 from torch_oem.output.intervals import intervals_of
 from torch_oem.output.report import Report, over_runs
 
@@ -67,6 +68,8 @@ def as_dict(report: Report) -> dict[str, Any]:
     if model.usual_sd is not None:
         contents |= {"sd": model.sd or {}, "usual_sd": _plain(model.usual_sd)}
     contents |= _of_fields(report)
+    if report.estimate.kinds:
+        contents |= _of_reports(report.estimate)
     if report.labels.records:
         contents["records"] = report.labels.records
     if report.estimate.training:
@@ -91,6 +94,21 @@ def _of_fields(report: Report) -> dict[str, Any]:
     if len(report.labels.columns) > LARGEST_IN_JSON and (columns := list(fields.parts(model, "R"))):
         contents["columns"] = columns
     return contents
+
+
+def _of_reports(estimate: Estimate) -> dict[str, Any]:
+    """Return the entries that speak of instruments, where the columns are only room for their reports."""
+    (R, errors), ends, kinds = estimate.R_by_kind(), intervals_of(estimate, "R"), estimate.kinds
+    return {
+        "columns": list(kinds.values()),
+        "instruments": dict(zip(kinds.values(), _plain(R.diagonal()), strict=True)),
+        "R": _plain(R),
+        "R_se": None if errors is None else _plain(errors),
+        "R_interval": ends and _plain([ends[column] for column in kinds]),
+        "R_mean_variance": _plain(R.diagonal().mean()),
+        "values": int(estimate.summary.counts.sum()),
+        "missing": 0,
+    } | ({} if estimate.model.usual_sd is None else {"usual_sd": _plain(estimate.model.usual_sd[list(kinds)])})
 
 
 def _by_column(report: Report, values: dict[str, Tensor]) -> dict[str, Tensor] | None:

@@ -67,7 +67,7 @@ def _training(facts: dict[str, Any]) -> str:
 def _table(report: Report, name: str, title: str) -> list[str]:
     covariance, errors = getattr(report.estimate.model, name), report.estimate.variance_errors(name)
     labels, units = report.labels, report.labels.units
-    reported = dict(enumerate(labels.columns))
+    reported = report.estimate.kinds or dict(enumerate(labels.columns))
     if name == "Q" and not (reported := terms.reported_variances(report.estimate.model, labels.states, labels.columns)):
         return [f"{title}: none"]
     if by_field := fields.shared_variances(report.estimate.model, name):
@@ -75,7 +75,7 @@ def _table(report: Report, name: str, title: str) -> list[str]:
         reported, units = by_field, {part: units[own[i]] for i, part in by_field.items() if own[i] in units}
     shown = list(reported)[:LONGEST_TABLE]
     names = [printable(reported[i] + (f" [{units[reported[i]]}]²" if reported[i] in units else "")) for i in shown]
-    if name == "R" and (sd := report.estimate.model.sd):
+    if name == "R" and (sd := report.estimate.model.sd) and not report.estimate.kinds:
         names = [
             printable(f"{reported[i]} [{sd[reported[i]]}²]") if reported[i] in sd else own
             for i, own in zip(shown, names, strict=True)
