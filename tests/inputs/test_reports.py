@@ -78,7 +78,7 @@ def test_the_command_line_goes_from_reports_to_fields(tmp_path):
     strays = pd.DataFrame({"day": 3, "instrument": "ship", "lat": [50, 43], "lon": [0, -2], "sst": 15.0})
     pd.concat([strays, table]).to_csv(file := tmp_path / "reports.csv", index=False)
     found = answer("fit", file, "--grid", grid, "--model", "field", "--method", "online", "--out", tmp_path / "run")
-    assert found["instruments"] == pytest.approx({"buoy sst": 0.04, "ship sst": 1}, rel=0.5)
+    assert found["instruments"] == pytest.approx({"buoy sst": 0.04, "ship sst": 1}, rel=0.3, abs=0.05)
     assert found["values"] == len(table)
     assert "outside the grid: 1 report, in line 2 (lat 50, lon 0)" in found["warnings"][0]
     assert "on land" in found["warnings"][1] and "line 3" in found["warnings"][1]

@@ -67,7 +67,7 @@ def _training(facts: dict[str, Any]) -> str:
 def _table(report: Report, name: str, title: str) -> list[str]:
     covariance, errors = getattr(report.estimate.model, name), report.estimate.variance_errors(name)
     labels, units = report.labels, report.labels.units
-    reported = report.estimate.kinds or dict(enumerate(labels.columns))
+    reported = dict(enumerate(labels.columns))
     if name == "Q" and not (reported := terms.reported_variances(report.estimate.model, labels.states, labels.columns)):
         return [f"{title}: none"]
     if by_field := fields.shared_variances(report.estimate.model, name):
