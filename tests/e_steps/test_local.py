@@ -23,7 +23,9 @@ def learn(truth, model, cycles=100, runs=(), estimate="Q", **options):
     return oem.fit(model, y, estimate=estimate, **options).model
 
 
-def test_many_members_give_the_exact_smoothers_r_and_N():
+@pytest.mark.parametrize("largest_kept", [1e6, 0])
+def test_many_members_give_the_exact_smoothers_r_and_N(largest_kept, monkeypatch):
+    monkeypatch.setattr("torch_oem.e_steps.local_scores.LARGEST_KEPT", largest_kept)
     model = oem.StateSpaceModel(drifting, oem.BandedCovariance.from_distances(6, [1, 0.3]), 0.5, Select([0, 2, 3]))
     y = with_gaps(model.simulate(4)[1])
     wide = oem.Taper(torch.arange(6), 1000.0)

@@ -32,7 +32,7 @@ def local_filter_as_released(monkeypatch):
     monkeypatch.setattr("torch_oem.filters.taper.others_share", lambda members: 1)
     monkeypatch.setattr("torch_oem.e_steps.local_scores._ridge", lambda explained, *_: 0 * explained)
     monkeypatch.setattr("torch_oem.e_steps.local.LONGEST_BLOCK", 0)
-    monkeypatch.setattr("torch_oem.filters.local_system.LocalSystem.noise_variances", torch.tensor(0.0))  # in the clip
+    monkeypatch.setattr("torch_oem.filters.local._largest_anomaly", lambda spread, _: 4 * spread.sqrt())
 
 
 @each_format

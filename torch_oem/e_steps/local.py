@@ -68,10 +68,10 @@ class LocalSmoother(EStep):
     @without_autocast
     def flush(self) -> list[Statistic]:
         model, statistics = self.filter.model, []
-        for step, r, u in scores(self.filter, self.tangent, self.cycles):
+        for step, system, r, u in scores(self.filter, self.tangent, self.cycles):
             if (sd := model._row_sd(step.cycle.forecast.inputs)) is not None:
                 u = u * sd.unsqueeze(-2)
-            Q = EnsembleScore(covariance=model.Q, rows=step.system.scaled(r))
+            Q = EnsembleScore(covariance=model.Q, rows=system.scaled(r))
             statistics.append(Statistic(cycle=step.cycle, Q=Q, R=EnsembleScore(covariance=model.R, rows=u)))
         return statistics[::-1]
 

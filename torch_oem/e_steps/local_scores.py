@@ -13,6 +13,8 @@ from torch_oem.filters.local import LocalAnalysis, LocalFilter
 from torch_oem.filters.local_system import LocalSystem
 
 TOLERANCE = 0.1
+# With more numbers than this in its members, a cycle's operators are built again on the way back, to save memory.
+LARGEST_KEPT = 1e6
 # The tangent regresses each variable on so many of the nearest ones: on a line, and with more axes.
 PREDICTORS, PREDICTORS_ON_PLANE, RIDGE = 7, 9, 1e-3
 
@@ -66,38 +68,41 @@ class Step(NamedTuple):
     """One cycle as a linear model of 1 + m rows: the real one, and then the members' simulations of it."""
 
     cycle: Cycle
-    system: LocalSystem
+    system: LocalSystem | None  # unless it is too large to keep
     weights: Tensor  # S⁻¹ d
     slopes: Tensor | None  # of the forecast that led to it, unless it is the first
-    excess: Tensor | None  # of the simulated analysis errors over the anomalies, unless it is the last
+    excess: Tensor | None  # of the simulated analysis errors over the anomalies, if asked for and it is not the last
 
 
 class Scores(NamedTuple):
     """What a cycle's own rows and all later ones say of its model noise, r, and of its observation noise, u."""
 
     step: Step
+    system: LocalSystem
     r: Tensor
     u: Tensor
 
 
-def scores(filter: LocalFilter, tangent: LocalTangent, cycles: Sequence[Cycle]) -> Iterator[Scores]:
+def scores(
+    filter: LocalFilter, tangent: LocalTangent, cycles: Sequence[Cycle], keeps_excess: bool = False
+) -> Iterator[Scores]:
     """Yield the scores of consecutive cycles, newest first."""
     tangent.to(filter.model.prior_mean.device)
-    steps, later = _simulated(filter, tangent, cycles), None
+    steps, later = _simulated(filter, tangent, cycles, keeps_excess), None
     while steps:
         step = steps.pop()
-        system, u = step.system, step.weights
+        system, u = step.system or filter._system(step.cycle.forecast), step.weights
         if later is None:
             r = system.adjoint(u)
         else:
             later = across_analysis(step.cycle, later, backwards=True)
             u = u - _solved(step.cycle, system, system.gather(later))
             r = later.add_(system.adjoint(u))
-        yield Scores(step, r, u)
+        yield Scores(step, system, r, u)
         later = None if step.slopes is None else tangent.transposed.times(step.slopes)(r)
 
 
-def _simulated(filter: LocalFilter, tangent: LocalTangent, cycles: Sequence[Cycle]) -> list[Step]:
+def _simulated(filter: LocalFilter, tangent: LocalTangent, cycles: Sequence[Cycle], keeps_excess: bool) -> list[Step]:
     """Return the cycles with simulated innovations that, like real ones, are independent from cycle to cycle.
 
     The filter's own are not: a square root leaves in each anomaly a part of the innovation that the full gain takes out
@@ -116,7 +121,8 @@ def _simulated(filter: LocalFilter, tangent: LocalTangent, cycles: Sequence[Cycl
         else:
             change = system.spread(analysis.applied - weights)
             excess = across_analysis(cycle, change if excess is None else change.add_(excess))
-        steps.append(Step(cycle, system, weights, slopes, excess))
+        is_kept = system.anomalies.numel() <= LARGEST_KEPT
+        steps.append(Step(cycle, system if is_kept else None, weights, slopes, excess if keeps_excess else None))
     return steps
 
 

@@ -115,9 +115,7 @@ class LocalFilter(EnsembleFilter):
         # Without the clip and the rotation, single members run away from a half-observed Lorenz-96.
         spread = errors.square().sum(-2) / (self.members - 1)
         spread = forecast.memory.get("spread", spread).lerp(spread, FORGETTING)
-        # A point that is usually observed well may, in a gap, have all of a cycle's noise and far more than usual.
-        limit = CLIP * spread.unsqueeze(-2).maximum(system.noise_variances).sqrt()
-        rotation = self._rotation(mean, generator)
+        limit, rotation = _largest_anomaly(spread, system), self._rotation(mean, generator)
         # Centring the rotation's rows recentres the clipped anomalies.
         members = ((rotation - 1 / self.members) @ errors.clamp_(-limit, limit)).add_(mean.unsqueeze(-2))
         densities = innovation.square() / variance + (2 * math.pi * variance).log()
@@ -177,6 +175,12 @@ def _square_root(solve: Callable[..., Solution], images: Tensor, d: Tensor, weig
     applied = solve(d, inflation=4).x.add_(weights, alpha=1 / 3)
     applied[..., 0, :] = weights[..., 0, :]
     return applied
+
+
+def _largest_anomaly(spread: Tensor, system: LocalSystem) -> Tensor:
+    """Return where the anomalies are clipped, as one row, given their running variance."""
+    # A point that is usually observed well may, in a gap, have all of a cycle's noise and far more than usual.
+    return CLIP * spread.unsqueeze(-2).maximum(system.noise_variances).sqrt()
 
 
 def _usual_taper(model: StateSpaceModel) -> Taper:

@@ -27,8 +27,8 @@ class LocalMoments:
         self.networks.to(filter.model.prior_mean)
 
     def __call__(self, _: Filter, cycles: list[Cycle]) -> Iterator[Moments]:
-        for found in scores(self.filter, self.tangent, cycles):
-            cycle, system = found.step.cycle, found.step.system
+        for found in scores(self.filter, self.tangent, cycles, keeps_excess=True):
+            cycle, system = found.step.cycle, found.system
             mean, anomalies = self._smoothed(found)
             model = self.filter.model
             observed = model.observe(model._without_noise(mean).unsqueeze(-2), **cycle.forecast.inputs).squeeze(-2)
@@ -37,8 +37,8 @@ class LocalMoments:
 
     def _smoothed(self, found: Scores) -> tuple[Tensor, Tensor]:
         """Return the smoothed mean, and anomalies with its variance after a row of zeros."""
-        cycle, system, weights, _, excess = found.step
-        analysis = cycle.analysis
+        cycle, _, weights, _, excess = found.step
+        system, analysis = found.system, cycle.analysis
         assert analysis.members is not None
         mean = analysis.mean.unsqueeze(-2)
         anomalies = torch.cat([mean, analysis.members], -2) - mean
