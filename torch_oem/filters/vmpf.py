@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_oem._checks import require_memory
 from torch_oem._limits import as_count
-from torch_oem._linalg import on_host, whitener
+from torch_oem._linalg import centred, cholesky, on_host, whitener
 from torch_oem.data.state import Cycle, Forecast
 from torch_oem.filters.gaussian import linear_observation
 from torch_oem.filters.particles import Mixture, ObservationDensity, ObservationNoise, ParticleFilter, require_definite
@@ -68,8 +68,9 @@ class VariationalMappingFilter(ParticleFilter):
         model, start, likelihood = self.model, forecast.members, self._likelihood(forecast, y, observed)
         assert start is not None
         factor = model.noise_scale(forecast.dt).unsqueeze(-1) * model_noise(model, forecast).cholesky
+        centres, factor = overlapping(forecast.propagated, factor)
         origin, unit = forecast.mean.unsqueeze(-2), whitener(factor).mT
-        white, centres = (_columns((points - origin) @ unit) for points in (start, forecast.propagated))
+        white, centres = (_columns((points - origin) @ unit) for points in (start, centres))
         predicted = model.observe(start, **forecast.inputs)
 
         def members_at(u: Tensor) -> Tensor:
@@ -102,6 +103,24 @@ class VariationalMappingFilter(ParticleFilter):
             mean_square = mean_square.lerp(squares, 1 - DECAY)
             u = u.addcmul(flow * moving, (mean_square + EPSILON).rsqrt(), value=self.rate)
         return u
+
+
+def overlapping(centres: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a mixture with the same mean and covariance as this one, whose components are near enough to overlap.
+
+    Between components that lie far apart the mixture has no mass, so each particle stays with its own, and the row
+    corrects only the model noise. m centres fill a space as long as their variances, in units of a component, add up to
+    less than about 2 log m. The excess goes from the centres into the components, as in Liu and West (2001).
+
+    Args:
+        centres: of the components, (..., m, n).
+        factor: the lower Cholesky factor of their covariance, (..., n, n).
+    """
+    (m, n), anomalies = centres.shape[-2:], centred(centres)
+    spread, most = (anomalies @ whitener(factor).mT).square().mean((-2, -1), keepdim=True), 2 * math.log(m) / n
+    share = (1 - most / spread.clamp(min=most)) / (1 + most)
+    covariance = factor @ factor.mT + share * anomalies.mT @ anomalies / m
+    return centres - (1 - (1 - share).sqrt()) * anomalies, cholesky(covariance)
 
 
 def stein_flow(u: Tensor, gradient: Tensor, bandwidth: float) -> Tensor:
