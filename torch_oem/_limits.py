@@ -12,6 +12,7 @@ LARGEST = {
     "local members": 5000,  # each cycle draws a rotation of them
     "harmonics": 250,
     "order": 100,
+    "forecasts": 100,
     "lag": 10**4,
     "steps": 10**6,
     "cycles": 10**10,

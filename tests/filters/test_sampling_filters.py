@@ -232,3 +232,11 @@ def test_the_flow_refuses_an_operator_outside_autograd():
     model = oem.StateSpaceModel(None, [1.0], [1.0], lambda x: x.detach() ** 2)
     with pytest.raises(ValueError, match="autograd"):
         run(oem.VariationalMappingFilter(model), [[1.0]])
+
+
+def test_the_flow_corrects_a_forecast_that_is_far_wider_than_Q():
+    """Twenty variables with little noise: a particle that kept to its own component would hardly move."""
+    model = oem.StateSpaceModel(None, [1e-4] * 20, 1.0, prior_mean=0.0, prior_cov=1.0)
+    analysis = run(oem.VariationalMappingFilter(model, 200), [[1.0] * 20])[-1].analysis
+    assert 0.35 < analysis.mean.mean() < 0.55  # exactly 0.5
+    assert analysis.variance.mean().item() == pytest.approx(0.5, rel=0.25)
