@@ -23,40 +23,36 @@ CASES = {
     "Lorenz-63, every 0.25": (oem.systems.Lorenz63(step=0.01, steps=25), 0.0, 2.0, 0.31),
     "Lorenz-96, every 0.4, Q = 0.1": (lorenz96(0.4), 0.1, 1.0, ""),
 }
-CHOSEN = {"members": MEMBERS}
-PLAIN = {"filter": partial(oem.SquareRootFilter, members=MEMBERS, forecasts=1)}
+PLAIN = partial(oem.SquareRootFilter, members=MEMBERS, forecasts=1)
 
 
 def unknown(system):
-    return oem.StateSpaceModel(system, oem.DiagonalCovariance(system.size), oem.DiagonalCovariance(system.size))
+    return oem.StateSpaceModel(system, oem.ScalarCovariance(system.size), oem.DiagonalCovariance(system.size))
+
+
+def mean_Q(fits):
+    return f"{sum(fit.Q[0, 0] for fit in fits) / len(fits):.4f}"
 
 
 def accuracy():
-    heading("Case", "Tuned", "RMSE", "Q", "R", "RMSE, never iterated", "Its Q", "Times its cost")
+    heading("Case", "Tuned", "RMSE", "Q", "One pass: RMSE", "Never iterated: RMSE", "Its Q", "Ratio of their times")
     for name, (system, Q, R, published) in CASES.items():
-        twin = Twin.of(oem.StateSpaceModel(system, Q, R), CYCLES)
-        oem.fit(unknown(system), twin.y[:120, 0], progress=False).as_dict()  # compiles, outside the timing
-        (fits, rmse, seconds), (plain_fits, plain_rmse, plain_seconds) = (
-            twin.fit(unknown(system), **options) for options in (CHOSEN, PLAIN)
-        )
-        found = [f"{mean_variance(fits, 'Q'):.4f}", f"{mean_variance(fits, 'R'):.2f}"]
-        plain = [spread(plain_rmse), f"{mean_variance(plain_fits, 'Q'):.4f}"]
-        row(name, published, spread(rmse), *found, *plain, f"{seconds / plain_seconds:.1f}")
-
-
-def mean_variance(fits, name):
-    return sum(getattr(fit, name).diagonal().mean() for fit in fits) / len(fits)
+        twin, model = Twin.of(oem.StateSpaceModel(system, Q, R), CYCLES), unknown(system)
+        fits, rmse, _ = twin.fit(model, members=MEMBERS)
+        _, online_rmse, seconds = twin.fit(model, members=MEMBERS, method="online")
+        plain_fits, plain_rmse, plain_seconds = twin.fit(model, filter=PLAIN, method="online")
+        one_pass = f"{online_rmse.mean():.3f}", f"{plain_rmse.mean():.3f}", mean_Q(plain_fits)
+        row(name, published, spread(rmse), mean_Q(fits), *one_pass, f"{seconds / plain_seconds:.1f}")
 
 
 def losses():
     """Count the runs in which the state is lost: the error's mean over some ten cycles exceeds the observations'."""
-    heading("Lorenz-96, every 0.2", "Runs of 20 that lose the state", "Worst RMSE")
+    heading("Lorenz-96, every 0.2: runs of 20 that lose the state", "Worst RMSE")
     system = lorenz96(0.2)
     twin = Twin.of(oem.StateSpaceModel(system, 0.0, 1.0), CYCLES, seeds=range(20))
-    for name, options in {"default": CHOSEN, "never iterated": PLAIN}.items():
-        fits, rmse, _ = twin.fit(unknown(system), **options)
-        errors = twin.errors(torch.stack([twin.means(fit) for fit in fits], 1))
-        row(name, int((errors.unfold(0, 10, 1).mean(-1) > LOST).any(0).sum()), f"{rmse.max():.3f}")
+    fits, rmse, _ = twin.fit(unknown(system), members=MEMBERS)
+    errors = twin.errors(torch.stack([twin.means(fit) for fit in fits], 1))
+    row(int((errors.unfold(0, 10, 1).mean(-1) > LOST).any(0).sum()), f"{rmse.max():.3f}")
 
 
 if __name__ == "__main__":

@@ -11,9 +11,6 @@ def make(lab):
     twin = Twin.of(oem.systems.Lorenz96(40), 0.3, lab.cycles(2000), 1, seed=5)
     y = twin.observe()
     results = lab.compare("forty", twin, y, lambda: twin.model(1.0), names=ESTIMATORS, members=100)
-    # With collapsed weights Q becomes all but singular. This run asks whether the large early steps are to blame.
-    gentle = lab.compare("forty_gentle", twin, y, lambda: twin.model(1.0), names=["IS-VMPF"], members=100, offset=500)
-    results["IS-VMPF, offset 500"] = gentle["IS-VMPF"]
     truth = isotropic(0.3, 40)
 
     figure, axes = panels(1, 3)

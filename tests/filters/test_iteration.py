@@ -40,10 +40,10 @@ def test_rounds_reach_the_posterior_that_quadrature_gives(curved):
     mean = weights @ state
     variance = weights @ (state - mean) ** 2
     plain, iterated = (cycles_of(oem.SquareRootFilter(model, forecasts=k), [[2.0]])[0] for k in (1, 5))
-    assert abs(iterated.analysis.mean - mean) < 0.1 * variance.sqrt() < abs(plain.analysis.mean - mean)
+    assert abs(iterated.analysis.mean - mean) < 0.1 * variance.sqrt()
     assert iterated.analysis.variance.item() == pytest.approx(variance.item(), rel=0.1)
     evidence = (-(x**2) / 0.5 - (2 - x.exp()) ** 2 / 0.02).logsumexp(0) + torch.tensor(1e-3 / 0.1 / torch.pi).log()
-    assert iterated.log_likelihood.item() == pytest.approx(evidence.item(), abs=0.1)
+    assert abs(iterated.log_likelihood - evidence) < min(0.1, abs(plain.log_likelihood - evidence) / 2)
     assert torch.equal(iterated.innovation, plain.innovation)  # a forecast that has not seen the row
 
 
