@@ -20,6 +20,11 @@ def lorenz96(Q=None, **others):
     return oem.StateSpaceModel(dynamics, Q or oem.FullCovariance(8), oem.DiagonalCovariance(8), **others)
 
 
+def field():
+    mask = torch.arange(9).view(3, 3) != 4
+    return oem.Field(oem.Grid({"lat": [40, 41, 42], "lon": [0, 1, 2]}, mask=mask), prior_mean=0, prior_cov=1)
+
+
 def lagged(kind, *arguments, **options):
     return lambda model: oem.LaggedSmoother(kind(model, *arguments, **options), lag=1)
 
@@ -40,6 +45,8 @@ METHODS = {
         lambda: lorenz96(oem.StationaryCovariance(8)),
         lambda model: oem.LocalSmoother(oem.LocalFilter(model, 12), 1),
     ),
+    "field": (field, lambda model: oem.LocalSmoother(oem.LocalFilter(model, 12), 1)),
+    "field, exact": (field, lagged(oem.KalmanFilter)),
     "scalar": (lambda: lorenz96(oem.ScalarCovariance(8)), lagged(oem.SquareRootFilter, 12)),
     "stationary": (lambda: lorenz96(oem.StationaryCovariance(8)), lagged(oem.SquareRootFilter, 12)),
     "banded": (lambda: lorenz96(oem.BandedCovariance(8)), lagged(oem.SquareRootFilter, 12)),

@@ -68,6 +68,12 @@ def members_with_drawn_noise(_):
     return fitted(first_guess(), simulated([10])[0], members=7, e_step="one-step")
 
 
+def field(_):
+    grid = oem.Grid({"lat": range(4), "lon": range(5)})
+    y = oem.Field(grid, oem.FieldCovariance(grid, 1.0, 200.0), 0.05).simulate(9)[1]
+    return fitted(oem.Field(grid), y.masked_fill(y > 1, torch.nan), filter="local", members=7)
+
+
 def records(_):
     pushes = torch.linspace(0, 1, 3 * 50).reshape(50, 3, 1)[..., None]
     return fitted(first_guess(), simulated([50, 45, 20]), members=7, inputs={"push": pushes})
@@ -147,7 +153,7 @@ def learning(_):
 
 
 CASES = [data_parallel, learning, members, members_with_drawn_noise, records, records_refined, own_loop]
-CASES += [a_bad_record, other_observations, nothing_to_spread, resumed]
+CASES += [field, a_bad_record, other_observations, nothing_to_spread, resumed]
 
 
 def run_all(folder):

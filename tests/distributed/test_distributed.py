@@ -52,7 +52,9 @@ def alone(folder):
     return CASES["run_all"](folder)
 
 
-@pytest.mark.parametrize("case", ["members", "members_with_drawn_noise", "records", "records_refined", "own_loop"])
+@pytest.mark.parametrize(
+    "case", ["members", "members_with_drawn_noise", "field", "records", "records_refined", "own_loop"]
+)
 def test_two_processes_give_the_result_of_one(case, pair, alone):
     for outcomes in pair:
         assert not isinstance(outcomes[case], str), outcomes[case]

@@ -52,3 +52,18 @@ def test_tensorboard_follows_fields(y, tmp_path, blank_report):
     oem.fit(oem.Field(GRID), y[:4], method="online", out=tmp_path)
     tags = EventAccumulator(str(tmp_path)).Reload().Tags()["scalars"]
     assert [tag for tag in tags if tag.startswith("Q_variances")] == ["Q_variances/sst", "Q_variances/salt"]
+
+
+@pytest.mark.parametrize("own_dynamics", [False, True])
+def test_a_checkpoint_is_a_few_ensembles_and_resumes_bit_for_bit(own_dynamics, tmp_path, blank_report, monkeypatch):
+    monkeypatch.setattr("torch_oem.fitting.scales.MOST_NUMBERS", 1)  # so that the opening is over after 8 rows
+    grid = oem.Grid({"y": range(10), "x": range(12)})
+    y = with_gaps(oem.Field(grid, oem.FieldCovariance(grid, 1.0, 2.0), 0.05).simulate(13)[1])
+    model = (
+        oem.StateSpaceModel(torch.tanh, oem.FieldCovariance(grid), 0.05, grid=grid) if own_dynamics else oem.Field(grid)
+    )
+    options = {"method": "online", "members": 60, "filter": "local", "outliers": False}
+    oem.fit(model, y[:11], out=tmp_path, **options)  # three cycles are waiting
+    assert (tmp_path / "checkpoint.pt").stat().st_size < (6 + 3 * own_dynamics) * 60 * grid.size * 8
+    resumed, whole = oem.fit(model, y, out=tmp_path, resume=True, **options), oem.fit(model, y, **options)
+    assert torch.equal(resumed.Q, whole.Q) and resumed.history.equals(whole.history)

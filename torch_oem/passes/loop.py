@@ -10,6 +10,7 @@ from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.state import Cycle, State
 from torch_oem.data.tree import pack, unpack
+from torch_oem.e_steps import local_window
 from torch_oem.e_steps.lag import Position, next_milestone
 from torch_oem.e_steps.pure import Recent
 from torch_oem.engines.base import Engine
@@ -162,6 +163,8 @@ class Loop:
     def state_dict(self) -> dict[str, Any]:
         estimates = self.carry.estimates
         carry = self.carry._asdict() | {"estimates": estimates and estimates._asdict()}
+        if self.step.e_step and self.step.e_step.is_local:
+            carry["window"] = local_window.compacted(self.step.filter, carry["window"])
         own = {"carry": carry, "position": self.position._asdict(), "information": self.information}
         own |= {"diffuse": self.opening.sums} if self.opening else {}
         return {"model": dict(self.model.state_dict())} | pack(own)
@@ -169,6 +172,8 @@ class Loop:
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.model.load_state_dict(saved["model"])
         carry = unpack(saved["carry"])
+        if self.step.e_step and self.step.e_step.is_local:
+            carry["window"] = local_window.expanded(self.step.filter, carry["window"])
         self.carry = Carry(carry["filter"], carry["window"], carry["estimates"] and Estimates(**carry["estimates"]))
         self.position = Position(**saved["position"])
         self.information = unpack(saved.get("information"))
