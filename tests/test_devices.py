@@ -21,7 +21,7 @@ def lorenz96(Q=None, **others):
 
 
 def field():
-    mask = torch.arange(9).view(3, 3) != 4
+    mask = [[True] * 3, [True, False, True], [True] * 3]
     return oem.Field(oem.Grid({"lat": [40, 41, 42], "lon": [0, 1, 2]}, mask=mask), prior_mean=0, prior_cov=1)
 
 

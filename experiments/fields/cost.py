@@ -9,7 +9,7 @@ import torch
 
 import torch_oem as oem
 
-ROWS, MEMBERS = 23, 40
+ROWS, MEMBERS = 15, 40
 
 
 def cloudy(side):
@@ -26,7 +26,7 @@ if __name__ == "__main__":
     grid, y = cloudy(18)
     oem.fit(oem.Field(grid), y[:5], **options)  # loads the kernels
     print("| Cells | Seconds | Checkpoint, MB | In ensembles |\n|---|---|---|---|")
-    for side in (32, 101):
+    for side in (22, 70):
         grid, y = cloudy(side)
         with tempfile.TemporaryDirectory() as folder:
             times = [time.process_time()]

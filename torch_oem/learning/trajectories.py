@@ -64,6 +64,8 @@ def lending_prior(model: StateSpaceModel) -> Iterator[None]:
 class Trajectories(Loop):
     """A loop whose runs can be replaced by new ones, all together or each when it blows up."""
 
+    keeps_model = False
+
     def __init__(self, step: OnlineStep, seed: int, engines: EngineChoice) -> None:
         super().__init__(step, seed, step.model.batch_shape, engines)
         self.restarts = 0

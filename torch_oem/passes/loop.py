@@ -41,6 +41,7 @@ def filtered(filter: Filter, state: State, rows: Rows) -> Iterator[Cycle]:
 class Loop:
     """Runs a step over rows, in chunks. Between them, the step's model shows the latest estimates."""
 
+    keeps_model = True  # whether nothing but its own steps changes the model and the runs
     opening: diffuse.Opening | None = None  # runs the cycles for as long as a diffuse start still tells
     information: Information | None = None  # as of the last milestone that was sampled
     with_errors: tuple[str, ...] = ()  # the covariances whose information is wanted even if the M-step needs none
@@ -163,7 +164,7 @@ class Loop:
     def state_dict(self) -> dict[str, Any]:
         estimates = self.carry.estimates
         carry = self.carry._asdict() | {"estimates": estimates and estimates._asdict()}
-        if self.step.e_step and self.step.e_step.is_local:
+        if self.keeps_model and self.step.e_step and self.step.e_step.is_local:
             carry["window"] = local_window.compacted(self.step.filter, carry["window"])
         own = {"carry": carry, "position": self.position._asdict(), "information": self.information}
         own |= {"diffuse": self.opening.sums} if self.opening else {}
