@@ -74,14 +74,14 @@ def twin(rows, **errors):
 
 
 def test_auto_finds_an_observation_error_that_lasts_and_says_so(tmp_path):
-    states, y = twin(1000, autocorrelation={"R": 0.85})
+    states, y = twin(700, autocorrelation={"R": 0.85})
     result, known = (
         oem.fit(lorenz(), y, truth=states, out=tmp_path),
         oem.fit(lorenz(0.05, 1.0, autocorrelation={"R": 0.85}), y, truth=states, estimate="none"),
     )
     assert result.autocorrelation == pytest.approx({"R": 0.85}, abs=0.04) and result.engine == "numba"
     assert result.rmse < 1.1 * known.rmse and "fitted again" in result.warnings[0]
-    assert pd.read_csv(tmp_path / "states.csv").shape == (1000, 13)
+    assert pd.read_csv(tmp_path / "states.csv").shape == (700, 13)
     assert json.loads((tmp_path / "result.json").read_text())["autocorrelation"] == result.autocorrelation
 
 

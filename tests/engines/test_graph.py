@@ -59,7 +59,7 @@ CASES = {
     "lasting": (
         oem.StateSpaceModel(swirl, oem.FullCovariance(4), 1.0, autocorrelation={"Q": 0.5, "R": 0.7}),
         {"filter": "sqrt", "members": 14},
-        None,
+        SHORT[:, 0],
     ),
     "network": (model_of(network(), oem.StationaryCovariance), {"filter": "sqrt", "members": 6}, None),
     "few members": (model_of(network(), oem.ScalarCovariance, torch.sinh), {"filter": "sqrt", "members": 3}, None),
