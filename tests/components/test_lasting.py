@@ -85,6 +85,13 @@ def test_auto_finds_an_observation_error_that_lasts_and_says_so(tmp_path):
     assert json.loads((tmp_path / "result.json").read_text())["autocorrelation"] == result.autocorrelation
 
 
+def test_auto_keeps_the_small_R_of_precise_instruments_on_an_imperfect_model():
+    y = lorenz(0.05, 1e-4, autocorrelation={"Q": 0.8}).simulate(300)[1][100:]
+    stages = set()
+    result = oem.fit(lorenz(), y, callback=lambda event: stages.add(event.stage))
+    assert "refit" in stages and not result.autocorrelation and result.R.max() < 0.01
+
+
 @pytest.mark.parametrize(
     ("errors", "remedy"),
     [({"offsets": 1.5}, "--offsets"), ({"forcing": 12.0}, "--bias"), ({"autocorrelation": {"Q": 0.9}}, "related Q")],

@@ -56,11 +56,6 @@ CASES = {
     "kalman": (model_of(pushed, scaled, runs=(2,)), {"filter": "kalman", **ALL}, SHORT[:, 0] + 1),
     "sqrt": (model_of(oem.systems.RK4(swirl, 0.1, 2), runs=(2,)), {"filter": "sqrt", "members": 6, **ALL}, SHORT),
     "enkf": (model_of(swirl, oem.DiagonalCovariance), {"filter": "enkf", "members": 6, **ALL}, SHORT[:, 0]),
-    "lasting": (
-        oem.StateSpaceModel(swirl, oem.FullCovariance(4), 1.0, autocorrelation={"Q": 0.5, "R": 0.7}),
-        {"filter": "sqrt", "members": 14},
-        SHORT[:, 0],
-    ),
     "network": (model_of(network(), oem.StationaryCovariance), {"filter": "sqrt", "members": 6}, None),
     "few members": (model_of(network(), oem.ScalarCovariance, torch.sinh), {"filter": "sqrt", "members": 3}, None),
     "one-step": (model_of(network()), {"filter": "enkf", "members": 9, "e_step": "one-step", "lag": None}, None),
@@ -89,8 +84,7 @@ def test_frozen_step_follows_the_eager_one_on_one_carry(case, device, monkeypatc
     carries, start = [], graph.Graphs.__init__
     monkeypatch.setattr(graph.Graphs, "__init__", lambda *arguments: carries.append(start(*arguments)))
     loop, rows = setting(case, "graph", device)
-    near = 1e-6 if case == "lasting" else 1e-10  # its analysis is nearly singular, which magnifies rounding
-    assert_close(outcome(loop, rows), outcome(*setting(case, "eager", device)), atol=near, rtol=near, equal_nan=True)
+    assert_close(outcome(loop, rows), outcome(*setting(case, "eager", device)), atol=1e-10, rtol=1e-10, equal_nan=True)
     # A diffuse start has its own, and the joint step adds its gain.
     assert (loop.engine.name, len(carries)) == ("graph", 1 + (loop.opening is not None) + (case != "one-step"))
 

@@ -176,26 +176,31 @@ class Estimation:
         )
 
     def _with_lasting_error(self, rows: Rows) -> Generator[Event, None, bool]:
-        """Fit again with each error autocorrelated. If one is clearly likelier, make it the estimate, and say so."""
+        """Fit again with an autocorrelated R. If that is clearly likelier, make it the estimate, and say so."""
         step = OnlineStep(self.loop.step.filter, joins_records=self.loop.step.joins_records)
         frozen = Loop(step, self.options.seed, self.loop.runs, self.engines)
         white = sum(float(trace.log_likelihood.sum()) for _, trace in frozen.run(rows))
-        kept, kept_gain, kept_events = None, float(second_thoughts.LEAST_GAIN), []
-        for name in self.options.names:
-            other, events = Estimation(self.original, Plan(replace(self.plan.options, autocorrelated=name))), []
-            try:
-                for event in other._all_of(rows):
-                    events += [event] * (event.stage == "final")
-                    yield Event("refit", self.cycles)
-            except (FilterError, ValueError):  # this model cannot take such an error
-                continue
-            if (gain := float(other.estimate.summary.log_likelihood.sum()) - white) > kept_gain:
-                kept, kept_gain, kept_events = other.estimate, gain, events
-        if kept is not None:
-            self.estimate = kept
-            second_thoughts.tell(kept.model, kept_gain)
-            yield from kept_events
-        return kept is not None
+        score, estimate, last_pass = yield from self._refitted(rows, "R")
+        if estimate is None or not score > white + second_thoughts.LEAST_GAIN:
+            return False
+        # Precise instruments on an imperfect model look alike. There the small R is right, and a warning says the rest.
+        if "Q" in self.options.names and (yield from self._refitted(rows, "Q"))[0] > score:
+            return False
+        self.estimate = estimate
+        second_thoughts.tell(estimate.model, score - white)
+        yield from last_pass
+        return True
+
+    def _refitted(self, rows: Rows, name: str) -> Generator[Event, None, tuple[float, Estimate | None, list[Event]]]:
+        """Return the log-likelihood, the estimate and the last pass of a fit in which this error is autocorrelated."""
+        other, last_pass = Estimation(self.original, Plan(replace(self.plan.options, autocorrelated=name))), []
+        try:
+            for event in other._all_of(rows):
+                last_pass += [event] * (event.stage == "final")
+                yield Event("refit", self.cycles)
+        except (FilterError, ValueError):  # this model cannot take such an error
+            return -torch.inf, None, []
+        return float(other.estimate.summary.log_likelihood.sum()), other.estimate, last_pass
 
     def _all_of(self, rows: Rows) -> Iterator[Event]:
         """Fit a whole record, and end with a pass under the answer."""

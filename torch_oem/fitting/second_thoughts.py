@@ -17,7 +17,6 @@ from torch_oem.model import StateSpaceModel
 COLLAPSED = 0.05  # R's share of the innovations' variance
 LAGS, LEAST_CORRELATION, SURE = 5, 0.03, 4  # the last in standard errors
 LEAST_GAIN = 10  # in log-likelihood, which one more parameter does not reach by chance
-ERRORS = {"R": "observation error", "Q": "model error"}
 
 
 def has_collapsed(model: StateSpaceModel, trace: Trace) -> bool:
@@ -41,12 +40,11 @@ def _is_correlated(products: Tensor) -> bool:
 
 def tell(model: StateSpaceModel, gain: float) -> None:
     """Say that the fit with an error that lasts was kept."""
-    ((name, coefficient),) = model.autocorrelation.items()
     warnings.warn(
-        f"With white noise, R fell to nearly zero and the innovations were correlated in time. So the record was "
-        f"fitted again with an autocorrelated {ERRORS[name]}, whose coefficient is {coefficient:.2f}. That raised the "
-        f"log-likelihood by {gain:,.0f}, and is the fit reported here. --autocorrelated {name} asks for it directly, "
-        "and --method online keeps white noise.",
+        "With white noise, R fell to nearly zero and the innovations were correlated in time. So the record was fitted "
+        f"again with an observation error that lasts, whose autocorrelation is {model.autocorrelation['R']:.2f}. That "
+        f"raised the log-likelihood by {gain:,.0f}, and is the fit reported here. --autocorrelated R asks for it "
+        "directly, and --method online keeps white noise.",
         FilterWarning,
         stacklevel=1,
     )
