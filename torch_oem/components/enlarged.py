@@ -111,6 +111,10 @@ class Enlarged(StateSpaceModel):
         numbers = self._blocks | {error.name: k for k, error in enumerate(self.dynamics.errors, 1)}
         return self.Q.spans[numbers[name]] if name in numbers else None
 
+    def noise(self, name: str) -> Covariance:
+        """Return the present value of the model's own "Q" or "R". It shares this model's numbers."""
+        return self.Q.blocks[self._blocks[name]] if name in self._blocks else self.R
+
     def neighbours(self) -> Tensor:
         """Return for each variable the model's own one at whose place it lies."""
         own, operator = torch.arange(self.own.size, device=self.prior_mean.device), self.own.observation
@@ -186,8 +190,8 @@ class Enlarged(StateSpaceModel):
     def _reported(self) -> StateSpaceModel:
         model = self.own._shallow_copy()
         model.R = self.R
-        for name, k in self._blocks.items():
-            given, block = getattr(self.own, name), self.Q.blocks[k]
+        for name in self._blocks:
+            given, block = getattr(self.own, name), self.noise(name)
             covariance = given._with_raw(nn.Parameter(block.raw.detach().clone(), given.raw.requires_grad))
             covariance.batch_shape = block.batch_shape
             setattr(model, name, covariance)

@@ -17,8 +17,15 @@ from torch_oem.data.series import Rows, Trace
 from torch_oem.data.tree import pack, unpack
 from torch_oem.e_steps import EStep, LaggedSmoother
 from torch_oem.engines.choice import EngineChoice
-from torch_oem.fitting import lasting, local_errors, localizing, scales, second_thoughts, standard_errors
-from torch_oem.fitting.coefficient_errors import with_coefficient_errors
+from torch_oem.fitting import (
+    autocorrelations,
+    lasting,
+    local_errors,
+    localizing,
+    scales,
+    second_thoughts,
+    standard_errors,
+)
 from torch_oem.fitting.curvature import require_usable_observation
 from torch_oem.fitting.estimate import Estimate, Event
 from torch_oem.fitting.first_guess import (
@@ -129,6 +136,10 @@ class Estimation:
         yield from procedure.finish(rows, self.floors)
         if rows is not None and self._doubts_white_noise() and (yield from self._with_lasting_error(rows)):
             return
+        findings = None
+        if rows is not None and self.plan.options.autocorrelated and procedure.name != "refined":
+            findings = yield from autocorrelations.finished(loop, rows, self.plan.options.names)
+            procedure.needs_last_pass = True
         if rows is not None and procedure.needs_last_pass:
             window = LaggedSmoother(loop.step.filter) if e_step and e_step.is_lagged else None
             step = OnlineStep(loop.step.filter, window, joins_records=loop.step.joins_records)
@@ -164,7 +175,7 @@ class Estimation:
         )
         if isinstance(self.model, Enlarged):
             own = lasting.own_estimate(self.estimate, self.model, self.plan.options)
-            self.estimate = with_coefficient_errors(own, rows)
+            self.estimate = autocorrelations.with_findings(own, findings)
 
     def _doubts_white_noise(self) -> bool:
         model, summary, options = self.model, self.online.summary, self.plan.options
