@@ -66,6 +66,7 @@ def test_the_local_filter_finds_the_exact_fields():
     table.loc[table.instrument == "ship", "v"] = np.nan
     exact, local = (oem.fit(model, table, estimate="none", **own) for own in ({}, {"filter": "local", "members": 200}))
     assert list(exact.instruments) == ["buoy u", "buoy v", "ship u"]
+    assert oem.evaluate(model, table).error[1].shape == (3,)
     assert (local.last_state - exact.last_state).square().mean() < 0.05 * exact.last_state.square().mean()
 
 
@@ -98,3 +99,9 @@ def test_reports_at_any_time_go_to_the_nearest_stated_step():
     table = reports(100).assign(day=np.linspace(0, 3, 100))
     result = oem.fit(walk(oem.Grid(AXES, "sst")), table, estimate="none", step=1)
     assert list(result.states.index) == [0, 1, 2, 3] and "nearest step" in result.warnings[0]
+
+
+def test_later_reports_go_on_from_the_last_state_however_many_they_are():
+    table, model = reports(), walk(oem.Grid(AXES, "sst"))
+    whole, early = (oem.fit(model, own, estimate="none", outliers=9) for own in (table, table[table.day < 5]))
+    assert_close(oem.fit(early.model, table[table.day == 5], estimate="none").last_state, whole.last_state)

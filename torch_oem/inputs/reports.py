@@ -258,4 +258,7 @@ def _observe(model: StateSpaceModel, operator: Interpolation, sd: dict[str, str]
     ]
     model.usual_sd = None if model.usual_sd is None else torch.ones(len(groups), dtype=torch.float64)
     model._column_grid = None
+    if (ending := model._ending) and "surprises" in (memory := ending.analysis.memory):  # a count for each column
+        memory = memory | {"surprises": memory["surprises"].new_zeros(len(groups))}
+        model._ending = replace(ending, analysis=replace(ending.analysis, memory=memory))
     model.sd, model.units, model.angles, model._finds_angles = sd or None, None, {}, False

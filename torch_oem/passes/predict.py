@@ -21,13 +21,14 @@ from torch_oem.data.tree import map_tensors
 from torch_oem.filters import Filter
 from torch_oem.filters.particles import ObservationDensity
 from torch_oem.passes.loop import Loop, filtered
+from torch_oem.systems.interpolation import Interpolation
 
 DRAWS = 10_000  # of each value, for the interval under a noise that is not Gaussian
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Scores of a frozen model. Errors and coverage have one entry per column, and pool the runs."""
+    """Scores of a frozen model. Errors and coverage have one entry per column or instrument, and pool the runs."""
 
     log_likelihood: Tensor  # of each run, summed over the scored cycles
     cycles: int  # that were scored
@@ -168,8 +169,10 @@ def scores(
             y, (mean, lower, upper) = torch.stack(later)[:, horizon - 1], torch.stack(predicted, 1)[:, :, horizon - 1]
             y = near(y, mean, loop.model._column_ranges)
             miss, inside = y - mean, (lower <= y) & (y <= upper)
-        error[horizon] = miss.square().flatten(0, -2).nanmean(0).sqrt()
-        coverage[horizon] = inside.flatten(0, -2).sum(0) / miss.isfinite().flatten(0, -2).sum(0)
+        totals = torch.stack([miss.square(), inside, miss.isfinite()]).flatten(1, -2).nansum(1)
+        if isinstance(reports := loop.model.observation, Interpolation):
+            totals = torch.stack([kind.sum(-1) for kind in totals.split(reports.counts, -1)], -1)
+        error[horizon], coverage[horizon] = (totals[0] / totals[2]).sqrt(), (totals[1] / totals[2]).float()
     rmse = None
     if rows.truth is not None:
         truth = near(for_runs(rows.truth[ends], runs, 1), trace.mean, loop.model._reported()._state_ranges)
