@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch_oem._checks import require_memory
 from torch_oem.grid import Grid
 
-# An axis that does not wrap around is embedded in a ring so many times as long. Twice makes products exact. The rest
-# lets the distance level off smoothly, since a kink would make the draws of a long kernel far too rough.
-PADDING = 2.5
+# An axis that does not wrap around is embedded in a ring twice as long, which makes products exact. Half as much again,
+# up to so many points, lets the distance level off smoothly. A kink would make a long kernel's draws far too rough.
+MOST_LEVELLING = 64
 
 
 class Convolution(nn.Module):
@@ -26,11 +26,16 @@ class Convolution(nn.Module):
         from scipy.fft import next_fast_len
 
         super().__init__()
-        self.shape, self.rings = grid.shape, dict[int, int]()  # the length of each transformed axis's ring
+        # Only the box around the cells is embedded.
+        self.corner = [int(along.min()) for along in grid.mask.nonzero()]
+        indices = [along - first for along, first in zip(grid.mask.nonzero(), self.corner, strict=True)]
+        self.shape = [int(along.max()) + 1 for along in indices]
+        self.rings: dict[int, int] = {}  # the length of each transformed axis's ring
         self.is_padded: dict[int, bool] = {}
-        for axis, (name, side) in enumerate(zip(grid.axes, grid.shape, strict=True)):
+        for axis, (name, side) in enumerate(zip(grid.axes, self.shape, strict=True)):
             if grid.step(name) and not (grid.sphere and name == grid.sphere[0]):
-                padded, around = next_fast_len(math.ceil(PADDING * side), real=True), grid._steps_around(name)
+                padded = next_fast_len(2 * side + min(math.ceil(side / 2), MOST_LEVELLING), real=True)
+                around = grid._steps_around(name)
                 self.is_padded[axis] = not (around and side <= around <= padded)
                 self.rings[axis] = padded if self.is_padded[axis] or not around else around
         self.others = [axis for axis in range(len(self.shape)) if axis not in self.rings]
@@ -38,7 +43,7 @@ class Convolution(nn.Module):
         self.size = math.prod(self.rings.values()) * self.rest
         numbers = 8 * len(grid.fields) * self.size * self.rest
         require_memory(numbers, f"A kernel on {grid}", "Use fewer latitudes, or evenly spaced axes.")
-        indices, sides = grid.mask.nonzero(), [*self.rings.values(), *(self.shape[axis] for axis in self.others)]
+        sides = [*self.rings.values(), *(self.shape[axis] for axis in self.others)]
         slots = np.ravel_multi_index([indices[axis] for axis in (*self.rings, *self.others)], sides)
         self.register_buffer("slots", torch.from_numpy(slots), persistent=False)
 
@@ -54,7 +59,7 @@ class Convolution(nn.Module):
             first[axis] = offsets.float().to(device).view(-1, *[1] * (dimensions - place - 1))[(None,) * place]
         sides = [self.shape[axis] for axis in self.others]
         for axis, indices in zip(self.others, np.indices(sides).reshape(len(sides), self.rest), strict=True):
-            first[axis] = torch.from_numpy(indices).to(device).view(*[1] * len(self.rings), -1, 1)
+            first[axis] = torch.from_numpy(indices + self.corner[axis]).to(device).view(*[1] * len(self.rings), -1, 1)
             second[axis] = first[axis].mT
         return first, second
 

@@ -10,6 +10,7 @@ from torch_oem import filters
 from torch_oem._catalog import E_STEPS, ENGINES, ESTIMATES, FILTERS, METHODS
 from torch_oem._limits import as_count
 from torch_oem.components.enlarged import Enlarged
+from torch_oem.components.field import Field
 from torch_oem.e_steps import EStep, ImportanceSampler, OneStepSmoother, smoother_for
 from torch_oem.filters import Filter, KalmanFilter
 from torch_oem.filters.local import FEWEST_MEMBERS
@@ -131,7 +132,11 @@ class FitOptions:
 
     def members_for(self, model: StateSpaceModel) -> int:
         n = model.size
-        return (50 if n < 40 else int(2.5 * n) if n <= 100 else 40) if self.members is None else self.members
+        if self.members is not None:
+            return self.members
+        # Most of such a forecast's error is Q, which needs no members, and their cost is all in products with it.
+        is_large_field = isinstance(model, Field) and n > 10_000
+        return 50 if n < 40 else int(2.5 * n) if n <= 100 else 16 if is_large_field else 40
 
     def best_filter(self, model: StateSpaceModel) -> str:
         """Return the filter that "auto" stands for, as far as can be told without the data."""

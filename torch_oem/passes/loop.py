@@ -25,7 +25,8 @@ from torch_oem.passes import diffuse
 from torch_oem.step import Carry, OnlineStep
 
 ENOUGH_UPDATES = 3000
-FEWEST_FOR_FIELDS = 160  # however many cells a row has, lengths and variances take some tens of steps to settle
+# Under the local filter, fields settle within so many observed values, but in no fewer or more cycles than these.
+FIELD_VALUES, FIELD_CYCLES = 1e6, (40, 200)
 
 
 def filtered(filter: Filter, state: State, rows: Rows) -> Iterator[Cycle]:
@@ -157,9 +158,13 @@ class Loop:
     @property
     def longest_replayed(self) -> float:
         """The number of rows beyond which one pass is enough, so that they need not be kept."""
+        if not self.step.filter.is_local:
+            return ENOUGH_UPDATES
         # The local filter pools its few parameters over all columns, so there a row is worth many.
-        rows = ENOUGH_UPDATES * (min(1, 100 / self.model.R.size) if self.step.filter.is_local else 1)
-        return max(rows, FEWEST_FOR_FIELDS) if self.model.grid else rows
+        model, rows = self.model, ENOUGH_UPDATES * min(1, 100 / self.model.R.size)
+        of_fields = min(max(FIELD_VALUES / model.R.size, FIELD_CYCLES[0]), FIELD_CYCLES[1]) if model.grid else 0
+        has_short_memory = model.is_linear and model.R.size >= model.size
+        return of_fields if of_fields and has_short_memory else max(rows, of_fields)
 
     def state_dict(self) -> dict[str, Any]:
         estimates = self.carry.estimates
