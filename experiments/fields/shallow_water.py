@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 
 import torch_oem as oem
 
-SIDE, STEPS, DRIFTERS, TRACKS = 12, 600, 60, 4
+SIDE, STEPS, DRIFTERS, TRACKS = 12, 200, 60, 4
 GRAVITY, CORIOLIS, FRICTION = 0.3, 0.2, 0.05  # in cells and steps, with a depth of 1
 VARIANCES, LENGTHS = {"u": 0.04, "v": 0.02, "h": 0.1}, {"u": 1.5, "v": 1.5, "h": 2.5}
 R = {"altimeter h": 0.01, "drifter u": 0.02, "drifter v": 0.02, "drifter h": 0.05}
