@@ -235,7 +235,7 @@ def noise(
     runs: tuple[int, ...] = (),
 ) -> Covariance:
     """Return a covariance in the space of the model's Q or R."""
-    size, grid = getattr(model, name).size, getattr(model.dynamics, "grid", model.grid and model.grid.shape)
+    size, grid = getattr(model, name).size, getattr(model.dynamics, "grid", model.grid.shape if model.grid else None)
     return covariance(
         flag, text, structure, size, grid if size == model.size and not size % math.prod(grid or ()) else None, runs
     )
