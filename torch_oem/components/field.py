@@ -34,6 +34,8 @@ class Field(StateSpaceModel):
         mean: of shape (n,). By default `fit` takes it from the first rows, corrected for their gaps.
     """
 
+    dynamics: "Relaxation"
+
     def __init__(self, grid: Grid, Q: Any = None, R: Any = None, *, mean: Any = None, **others: Any) -> None:
         Q = FieldCovariance(grid) if Q is None else Q
         R = variance_by_field(grid) if R is None else R

@@ -66,7 +66,7 @@ class AngleFinder:
     @staticmethod
     def _placed(y: np.ndarray, unplaced: dict[int, float]) -> dict[int, tuple[float, float]]:
         """Return the ranges that turn out to be centred on zero, and forget those that turn out not to be."""
-        centred = {}
+        centred: dict[int, tuple[float, float]] = {}
         for column, period in list(unplaced.items()):
             if (is_high := (y[..., column] > (0.5 + END / 4) * period).any()) or (y[..., column] < 0).any():
                 centred |= {} if is_high else {column: (-period / 2, period / 2)}
@@ -78,7 +78,7 @@ class AngleFinder:
         y = y if self._recent is None or self._recent.shape[1:] != y.shape[1:] else np.concatenate([self._recent, y])
         candidates = _reach_both_ends(y[-len(rows) - 10 * PATIENCE :])
         candidates[:, list(self.model.angles)] = False
-        found, self.is_in_doubt = {}, False
+        found, self.is_in_doubt = dict[int, tuple[float, float]](), False
         for (low, high), columns in zip(RANGES, map(np.flatnonzero, candidates), strict=True):
             if not len(columns):
                 continue
