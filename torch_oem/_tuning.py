@@ -90,6 +90,10 @@ def tracking_step_size(clock: Any) -> Any:
     return 0.4 * (clock + OFFSET) ** -DECAY
 
 
+# While tracking, the joint step moves only the correlations, and its size falls no lower than this.
+LEAST_TRACKING_RATE = 1 / CORRELATION_MEMORY
+
+
 def correlation_weight(updates: Any) -> Any:
     """Return the newest correlations' share of their average, before that reaches `CORRELATION_MEMORY`."""
     return 2 / (updates + 1)

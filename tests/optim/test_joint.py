@@ -23,13 +23,14 @@ def own(dynamics, size, runs, R=None, Q=oem.FullCovariance, **options):
     return oem.StateSpaceModel(dynamics, Q(size, batch_shape=(runs,)), R, **options)
 
 
-def test_one_pass_finds_the_covariance_of_seen_variables_with_hidden_ones():
+@pytest.mark.parametrize("track", [False, True])
+def test_one_pass_finds_the_covariance_of_seen_variables_with_hidden_ones(track):
     system, half = oem.systems.Lorenz96(8, step=0.05, steps=1), oem.systems.Select([0, 2, 4, 6])
     truth = oem.StateSpaceModel(system, oem.StationaryCovariance.from_distances(8, [0.3, 0.09]), 0.5, half)
     y = truth.simulate(2300, batch_shape=(4,))[1][300:]
     R = oem.DiagonalCovariance(4, 0.5, batch_shape=(4,))
     model = oem.StateSpaceModel(system, oem.StationaryCovariance(8, 0.003, batch_shape=(4,)), R, half)
-    Q = oem.fit(model, y, estimate="Q", method="online").Q.mean(0)
+    Q = oem.fit(model, y, estimate="Q", method="online", track=track).Q.mean(0)
     assert Q[0, :2].tolist() == pytest.approx([0.3, 0.09], abs=0.022)
 
 
@@ -113,3 +114,10 @@ def test_auto_brings_an_ensemble_to_the_maximum_and_converged_says_whether_it_di
     monkeypatch.setattr("torch_oem.likelihood.scoring.MOST_PASSES", 1)
     stopped = oem.fit(model, y)
     assert not stopped.converged and any("have not converged" in warning for warning in stopped.warnings)
+
+
+def test_tracking_follows_a_jump_in_a_full_Q_of_many_parameters():
+    variances = torch.where(torch.arange(1300) < 1000, 1.5, 0.3)[:, None, None]
+    y = (normal(1300, 8, 8) * variances.sqrt()).cumsum(0) + 0.5**0.5 * normal(1300, 8, 8, seed=1)
+    found = oem.fit(own(None, 8, 8, 0.5), y, estimate="Q", track=True)
+    assert found.model.Q.variances.mean().item() == pytest.approx(0.3, rel=0.12)

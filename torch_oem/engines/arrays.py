@@ -21,7 +21,6 @@ from torch_oem.engines.called import CalledDynamics
 from torch_oem.filters.iteration import is_trial
 from torch_oem.filters.square_root import SquareRootFilter, lay_out
 from torch_oem.optim.m_step import Estimates
-from torch_oem.optim.moving import Moving
 from torch_oem.step import Carry, OnlineStep, Schedule
 
 if TYPE_CHECKING:
@@ -47,11 +46,6 @@ def alike_for(step: OnlineStep, carry: Carry, rows: Rows) -> int | None:
         return len(rows)
     gaps = rows.y.isnan().unsqueeze(1).flatten(1, -2)
     return int((gaps == gaps[:, :1]).flatten(1).all(1).cumprod(0).sum())
-
-
-def _running_mean(moving: Moving) -> str:
-    """Return the key of the mean that the present step keeps."""
-    return "explained" if "gain" in moving else "information"
 
 
 class KernelCall:
@@ -255,14 +249,15 @@ class KernelCall:
             tracker = self._by_group(torch.cat([moving["clock"], moving["alarms"]], -1).unsqueeze(-2))
         average, floor = moving["correlation" if "clock" in moving else "average"], moving["floor"].unsqueeze(-2)
         zero = torch.zeros_like(moving["information"])
-        rows = [moving.get(key, zero) for key in (_running_mean(moving), "damping", "lift")]
+        rows = [moving.get(key, zero) for key in ("information", "explained", "damping", "lift")]
         mean = torch.stack([*rows, *(moving["heard"].unbind(-2) if "heard" in moving else (zero, zero))], -2)
         labels, shape, weight = covariance.pattern()
         return Noise(
             (own, self._by_group(average), tracker, self._by_group(floor), self._by_group(mean), *gains),
             (kernels.array(labels), kernels.array(shape.double()), kernels.array(weight.double())),
             True,
-            bool(shape.count_nonzero() == shape.diagonal().count_nonzero()),
+            # While tracking, the joint step gets a matrix that has not been given its structure yet.
+            bool(shape.count_nonzero() == shape.diagonal().count_nonzero()) and "clock" not in moving,
             np.empty((cycles, own.shape[1], 1, n)),
             np.empty((cycles * ("clock" in moving), own.shape[1], 1, 1)),
         )
@@ -310,8 +305,9 @@ class KernelCall:
             matrix, average, tracker, _, mean = map(tensor, chunk.noises["QR".index(name)].stored[:5])
             raw = getattr(self.model, name)._encode(matrix.to(self.model.prior_mean))
             tracked = {"correlation": average, "clock": tracker[..., 0, :1], "alarms": tracker[..., 0, 1:]}
-            moved = {"raw": raw, "matrix": matrix, _running_mean(moving): mean[..., 0, :]}
+            moved = {"raw": raw, "matrix": matrix, "information": mean[..., 0, :]}
+            moved |= {"explained": mean[..., 1, :]} if "gain" in moving else {}
             noise[name] = (
-                moving | moved | (tracked if "clock" in moving else {"average": average, "heard": mean[..., 3:, :]})
+                moving | moved | (tracked if "clock" in moving else {"average": average, "heard": mean[..., 4:, :]})
             )
         return Estimates(noise, before.updates + count, None if before.bias is None else tensor(chunk.bias)[..., 0, :])

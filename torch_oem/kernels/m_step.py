@@ -7,8 +7,8 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from torch_oem import _tuning
-from torch_oem.kernels.compiling import inner
-from torch_oem.kernels.dense import EPSILON, add, blend, copy, multiply, rescale, sandwich, transpose, whiten
+from torch_oem.kernels.compiling import inner, outlined
+from torch_oem.kernels.dense import EPSILON, add, blend, copy, diagonal, multiply, rescale, sandwich, transpose, whiten
 from torch_oem.kernels.lanes import at, total, where
 
 _averaging_weight, _correlation_weight = inner(_tuning.averaging_weight), inner(_tuning.correlation_weight)
@@ -33,8 +33,8 @@ class Noise(NamedTuple):
     """Q or R."""
 
     # Series with a run for each group: the matrix; its average, or that of its correlations while tracking; tracking's
-    # clock and alarms; the floor; the running mean of the information, or in the joint step of what is explained,
-    # with `damping`, `lift` and the two of `heard` as further rows; and that step's gain and its transpose.
+    # clock and alarms; the floor; the rows `information`, `explained`, `damping`, `lift` and the two of `heard`; the
+    # joint step's gain; and its transpose.
     stored: tuple[ndarray, ...]
     pattern: tuple[ndarray, ...]  # the structure's labels, shape and weight
     is_estimated: bool
@@ -119,8 +119,10 @@ def _hear(
         _turn_clock(tracker, QA, QN, updates.runs)
         clock, gamma = tracker[0, 0], _tracking_step_size(tracker[0, 0])
     step = min(_scoring_rate(clock), _tuning.MOST_SCORING * gamma)
-    least = 0.0 if updates.track else updates.matching_rates[cycle]
-    sizes[0, 0], sizes[0, 1], sizes[0, 2] = gamma, step, min(max(step, least), _tuning.LARGEST_RATE)
+    rate = max(step, updates.matching_rates[cycle])
+    if updates.track:
+        rate = max(0.0 * step + _scoring_rate(t), _tuning.LEAST_TRACKING_RATE)
+    sizes[0, 0], sizes[0, 1], sizes[0, 2] = gamma, step, min(rate, _tuning.LARGEST_RATE)
     if len(bias):
         multiply(bias, moving.r[j], used, step, 1.0)
 
@@ -157,9 +159,15 @@ def _step_by_variance(labels: ndarray, moving: Moving, group: int, j: int, used:
         scale[0, i] = variance * (1 + min(max(change, _tuning.LARGEST_FALL), _tuning.LARGEST_RISE))
     surprise = where((all_reach > 0) * (len(score) > n), 1 + all_scores / all_reach, 1.0)
     blend(matrix, moment, gamma * _tuning.MOST_SURPRISE / max(surprise, _tuning.MOST_SURPRISE))
-    for i in range(n):
-        scale[0, i] = where(matrix[i, i] > 0, math.sqrt(scale[0, i] / matrix[i, i]), 1.0)
-    rescale(matrix, matrix, scale)
+    _set_variances(matrix, scale)
+
+
+@outlined
+def _set_variances(matrix: ndarray, variances: ndarray) -> None:
+    """The twin of `with_variances`. It uses up the row of variances."""
+    for i in range(len(matrix)):
+        variances[0, i] = where(matrix[i, i] > 0, math.sqrt(variances[0, i] / matrix[i, i]), 1.0)
+    rescale(matrix, matrix, variances)
 
 
 @inner
@@ -205,7 +213,7 @@ def _pull(noise: Noise, moving: Moving, group: int, j: int, used: ndarray, pull:
     """Add the gain times the whitened score to `pull`. Leave the variables' scales in the last scratch matrix."""
     matrix, own, labels = moving.own[0][group], moving.own[4][group], noise.pattern[0]
     white, scale, n, rate = moving.work[0], moving.work[4], len(matrix), moving.sizes[0, 2]
-    explained, damping, lift, shares, counts = own[0], own[1], own[2], moving.sums[0], moving.sums[1]
+    explained, damping, lift, shares, counts = own[1], own[2], own[3], moving.sums[0], moving.sums[1]
     if noise.is_diagonal:
         _whiten_diagonal_score(moving, matrix, used, j)
     else:
@@ -245,8 +253,9 @@ def _whitened_step(moving: Moving, group: int, pull: ndarray) -> float:
 
 
 @inner
-def _step_jointly(noise: Noise, moving: Moving, group: int, used: ndarray, shortening: float) -> None:
+def _step_jointly(noise: Noise, moving: Moving, group: int, used: ndarray, shortening: float, track: bool) -> None:
     matrix, step, rate = moving.own[0][group], moving.work[0], moving.sizes[0, 2]
+    variances = diagonal(moving.work[4, :1], matrix)
     if noise.is_diagonal:
         for i in range(len(matrix)):
             matrix[i, i] += rate * (used[i, i] - matrix[i, i]) + shortening * step[i, i] * matrix[i, i]
@@ -254,6 +263,8 @@ def _step_jointly(noise: Noise, moving: Moving, group: int, used: ndarray, short
         multiply(moving.work[3], step, moving.work[2], shortening, 0.0)
         blend(matrix, used, rate)
         multiply(matrix, moving.work[1], moving.work[3], 1.0, 1.0)
+    if track:
+        _set_variances(matrix, variances)
 
 
 @inner
@@ -277,7 +288,7 @@ def _average(moving: Moving, track: bool, group: int, j: int, t: int) -> None:
     matrix, average, heard, scale = (
         moving.own[0][group],
         moving.own[1][group],
-        moving.own[4][group, 3:],
+        moving.own[4][group, 4:],
         moving.work[4, :1],
     )
     if track:
@@ -303,15 +314,15 @@ def update(
     for which in range(first, stop):
         own, used = moving[which], moving[which].used[slot]
         _hear(own, updates, group, j, used, bias[: int(which == 0 and updates.moves_bias)], t, cycle)
+        if updates.track or not updates.parameters:
+            _step_by_variance(noises[which].pattern[0], own, group, j, used, t)
         if updates.parameters:
             _pull(noises[which], own, group, j, used, pull, 1.0 * (which > first))
-        else:
-            _step_by_variance(noises[which].pattern[0], own, group, j, used, t)
     for which in range(first, stop if updates.parameters else first):
         squares += _whitened_step(moving[which], group, pull)
     shortening = _tuning.LONGEST_STEP / max(math.sqrt(squares), _tuning.LONGEST_STEP)
     for which in range(first, stop):
         if updates.parameters:
-            _step_jointly(noises[which], moving[which], group, moving[which].used[slot], shortening)
-        _fit(noises[which], moving[which], group, updates.parameters > 0)
+            _step_jointly(noises[which], moving[which], group, moving[which].used[slot], shortening, updates.track)
+        _fit(noises[which], moving[which], group, updates.parameters > 0 and not updates.track)
         _average(moving[which], updates.track, group, j, t)

@@ -21,7 +21,7 @@ from torch_oem.evidence import Score
 from torch_oem.optim import score
 from torch_oem.optim.frames import Entries, frames_of, in_frames
 from torch_oem.optim.information import Information, explained, has_every_parameter, root
-from torch_oem.optim.moving import Moving, scoring_step, step_size, together
+from torch_oem.optim.moving import Moving, scoring_step, step_size, together, with_variances
 
 KEYS = frozenset({"gain", "explained", "damping", "lift"})
 
@@ -39,10 +39,10 @@ def update(
     gamma: Tensor,
     track: bool,
 ) -> dict[str, Moving]:
-    """Move each matrix by its part of one damped Fisher-scoring step."""
+    """Move each matrix by its part of one damped Fisher-scoring step. While tracking, only its correlations."""
     pull, parts = gamma.new_zeros(()), {}
     for name, covariance in covariances.items():
-        moving, (used, A, N), runs = score.heard(covariance, noise[name], scores[name], updates, track)
+        moving, (used, A, N), runs = score.heard(covariance, noise[name], scores[name], updates, track=False)
         matrix, gain, rate = moving["matrix"], moving["gain"], _rate(moving, updates, gamma, track)
         L, entries = root(covariance, matrix), Entries.of(covariance, gain.shape[-1] == covariance.size)
         mean = moving["explained"].lerp(explained(covariance, L, N), rate)
@@ -59,10 +59,11 @@ def update(
     steps = [entries.matrix(apply(moving["gain"].mT, pull)) * scale for moving, _, entries, scale in parts.values()]
     length = torch.cat([step.flatten(-2) for step in steps], -1).norm(dim=-1)[..., None, None]
     shortening = _tuning.LONGEST_STEP / length.clamp(min=_tuning.LONGEST_STEP)
-    return {
-        name: moving | {"matrix": moving["matrix"] + L @ (step * shortening) @ L.mT}
-        for (name, (moving, L, _, _)), step in zip(parts.items(), steps, strict=True)
-    }
+    moved = {}
+    for (name, (moving, L, _, _)), step in zip(parts.items(), steps, strict=True):
+        matrix = moving["matrix"] + L @ (step * shortening) @ L.mT
+        moved[name] = moving | {"matrix": with_variances(matrix, diagonal(noise[name]["matrix"])) if track else matrix}
+    return moved
 
 
 def renewed(
@@ -111,6 +112,8 @@ def _noisiness(covariance: Covariance, runs: int) -> float:
 
 def _rate(moving: Moving, updates: Tensor, gamma: Tensor, track: bool) -> Tensor:
     """Return the size of the step, of shape (..., 1)."""
+    if track:
+        return _tuning.scoring_rate(updates).clamp(_tuning.LEAST_TRACKING_RATE, _tuning.LARGEST_RATE).unsqueeze(-1)
     gamma = step_size(moving, updates, gamma, track)
     rate = scoring_step(moving, updates, gamma).maximum(_tuning.matching_rate(gamma))
     return torch.atleast_1d(rate.clamp(max=_tuning.LARGEST_RATE))

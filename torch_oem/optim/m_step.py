@@ -111,13 +111,15 @@ class MStep:
         gamma: Tensor,
     ) -> dict[str, Moving]:
         """Apply the rule that suits the evidence."""
-        if all("gain" in noise[name] and isinstance(evidence[name], Score) for name in noise):
-            return joint.update(covariances, noise, evidence, updates, gamma, self.track)
-        moved = {}
-        for name, covariance in covariances.items():
+        is_joint, noise = (
+            all("gain" in noise[name] and isinstance(evidence[name], Score) for name in noise),
+            dict(noise),
+        )
+        # A tracked variance must follow a jump far faster than many parameters can be moved together.
+        for name, covariance in covariances.items() if self.track or not is_joint else ():
             rule: Callable[..., Moving] = score.update if isinstance(evidence[name], Score) else samples.update
-            moved[name] = rule(covariance, noise[name], evidence[name], updates, gamma, self.track)
-        return moved
+            noise[name] = rule(covariance, noise[name], evidence[name], updates, gamma, self.track)
+        return joint.update(covariances, noise, evidence, updates, gamma, self.track) if is_joint else noise
 
     def _with_bias(self, estimates: Estimates, statistic: Statistic, gamma: Tensor) -> Estimates:
         """Move the bias by the mean of the model noise."""
