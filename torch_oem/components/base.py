@@ -95,6 +95,8 @@ class Sum(Component):
             max((part.R.batch_shape for part in parts), key=len),
             **_joined_priors(parts, prior),
         )
+        bases = (torch.eye(part.size).double() if part._start_basis is None else part._start_basis for part in parts)
+        self._start_basis = torch.block_diag(*bases)
 
 
 class SideBySide(nn.Module):
@@ -210,7 +212,7 @@ def _joined_priors(parts: Sequence[Component], prior: dict[str, Any]) -> dict[st
         if 0 < len(given) < len(parts):
             raise ValueError(f"give a {name} to every component or to none, or give it to Sum(..., {name}=...)")
         if given and name == "prior_mean":
-            runs = torch.broadcast_shapes(*(mean.shape[:-1] for mean in given))
+            runs = max((mean.shape[:-1] for mean in given), key=len)
             joined[name] = torch.cat([mean.expand(*runs, -1) for mean in given], -1)
         elif given:
             joined[name] = BlockCovariance(given)

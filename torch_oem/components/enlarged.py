@@ -86,7 +86,7 @@ class Enlarged(StateSpaceModel):
             widths.append(unknown.get(error.name, like.new_zeros(block.size)))
             means.append(like.new_zeros(block.size) if error.fades else value)
             spreads.append(_times(block, 1 / (1 - value.square())) if error.fades else _diagonal(widths[-1]))
-        runs = torch.broadcast_shapes(*(mean.shape[:-1] for mean in means))
+        runs = max((mean.shape[:-1] for mean in means), key=len)
         super().__init__(
             dynamics,
             Q,
@@ -95,6 +95,7 @@ class Enlarged(StateSpaceModel):
             prior_mean=torch.cat([mean.expand(*runs, -1) for mean in means], -1),
             prior_cov=BlockCovariance(spreads),
         )
+        self._start_basis = own._start_basis
         self.has_prior_mean, self.has_prior_cov = own.has_prior_mean, own.has_prior_cov
         self.register_buffer("_is_unknown", torch.cat(widths) > 0)
         self.usual_sd, self._angles, self._column_ranges = own.usual_sd, own._angles, own._column_ranges
@@ -129,7 +130,7 @@ class Enlarged(StateSpaceModel):
     def joined(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Lay out variances that are given for the model's own "Q", "R" or both, as this model's."""
         placed = {name: place for name in values if (place := self.place(name))}
-        runs = torch.broadcast_shapes(*(value.shape[:-1] for value in values.values()))
+        runs = max((value.shape[:-1] for value in values.values()), key=len)
         whole = self.prior_mean.new_zeros(*runs, self.size)
         for name, place in placed.items():
             whole[..., place] = values[name]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_oem._limits import as_count
-from torch_oem.components.base import Component, Variable, one_variance
+from torch_oem.components.base import Component, Variable, one_variance, per_column
 from torch_oem.systems import Select
 
 
@@ -46,6 +46,7 @@ class Season(Component):
         variables = [*map(Variable, names[:-1]), Variable(names[-1], "season")]
         dynamics = Waves(float(period), waves, Q.size // len(names))
         super().__init__(variables, columns, dynamics, Q, R, Select(range(columns)), batch_shape, **prior)
+        self._start_basis = per_column(to_state, columns)
 
 
 class Waves(nn.Module):

@@ -106,7 +106,7 @@ class BlockCovariance(Covariance):
 
     def basis(self) -> Tensor:
         parts = [pad(block.basis(), (span.start, self.size - span.stop) * 2) for block, span in self._estimated()]
-        runs = torch.broadcast_shapes(*(part.shape[:-3] for part in parts))
+        runs = max((part.shape[:-3] for part in parts), key=len)
         return torch.cat([part.expand(*runs, -1, -1, -1) for part in parts], -3)
 
     def _free_entries(self) -> Tensor:

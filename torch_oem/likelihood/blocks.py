@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torch_oem._linalg import cholesky, diagonal, identity, outer, pool
-from torch_oem._tuning import RELATIVE_FLOOR
 from torch_oem.covariances import Covariance, DiagonalCovariance
 from torch_oem.data.series import Rows
 from torch_oem.model import StateSpaceModel
@@ -92,15 +91,6 @@ class Factor(Noise):
         gradient, bend = ((part * by_matrix.unsqueeze(-3)).sum((-2, -1)) for part in (slopes, bends))
         # At a zero pivot the matrix has no slope, and its own bend is all the curvature that there is.
         return gradient, information + bend.abs().diag_embed()
-
-    @property
-    def has_only_variances(self) -> bool:
-        return self.is_linear and len(self.free) == len(self.covariance.groups.unique())
-
-    def usual(self) -> Tensor:
-        """Return the entries of a covariance of the data's own scale."""
-        raw = self.covariance._encode_variances(self.floor / (10 * RELATIVE_FLOOR))
-        return raw.expand_as(self.covariance.raw).flatten(len(self.batch_shape))[..., self.free]
 
     def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the matrix's first and second derivative by each entry. Differences are exact for a factor."""

@@ -2,28 +2,26 @@
 
 import contextlib
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import diagonal
 from torch_oem._status import FilterWarning
-from torch_oem.likelihood.blocks import Factor, total
+from torch_oem.likelihood.blocks import total
 from torch_oem.likelihood.hessian import Hessian, hessian
 from torch_oem.likelihood.objective import Objective
 from torch_oem.likelihood.search import Point, ascend, chosen
+from torch_oem.likelihood.starts import other_lags, switched
 from torch_oem.passes.backward import way_out
 
-MOST_ITERATIONS = 1000
+MOST_ITERATIONS, MOST_ON_TRIAL = 1000, 40  # from the first start, and from another until it is the best
 # With fewer values for each entry, a large full covariance has a rough likelihood whose last gains only follow the
 # noise. Its search ends after so many operations, once it has had these evaluations.
 FEW_VALUES, OPERATIONS_WHERE_FEW, EVALUATIONS_WHERE_FEW = 30, 2.5e9, 14
 # The search has converged when less log-likelihood than this is expected to be left. It goes further if that is cheap.
 TOLERANCE = 1e-3
-# A variance whose root is so many standard errors from zero leaves no room for another maximum.
-SURE = 15
 # Other starts may take twice the first one's evaluations, or else so many operations.
 FREE_OPERATIONS = 3e8
 
@@ -82,29 +80,15 @@ def _highest(objective: Objective, first: Tensor) -> Progress[Maximum]:
         x = (yield from _climb(objective, x, aim=0.5, holds_noise=True)).point.x
     best = yield from _climb(objective, x)
     most = 0 if objective.has_root else max(3 * objective.evaluations, FREE_OPERATIONS / objective.operations)
-    starts = _other_starts(objective, best.point, first)
-    while objective.evaluations < most and (start := next(starts, None)) is not None:
+    starts = switched(objective, best.point)
+    lags = other_lags(objective, best.point) if starts else []
+    while objective.evaluations < most and (lags or starts):
         with contextlib.suppress(Unbounded):
-            other = yield from _climb(objective, start, rival=best.point.value)
+            other = yield from _climb(objective, (lags or starts).pop(0), rival=best.point.value)
             if (is_higher := other.point.value > best.point.value + TOLERANCE).any():
                 best = yield from _climb(objective, chosen(is_higher, other.point, best.point).x)
-                starts = _other_starts(objective, best.point, first)
+                starts = switched(objective, best.point)
     return best
-
-
-def _other_starts(objective: Objective, point: Point, first: Tensor) -> Iterator[Tensor]:
-    """Yield the point with one variance switched off or on. Rival maxima differ in which noise takes the blame."""
-    each = zip(objective.blocks, objective.places, objective.split(point.x), point.curvature, strict=True)
-    for block, place, entries, curvature in each:
-        if not (isinstance(block, Factor) and block.has_only_variances):
-            continue
-        distances, usual = entries.abs() * diagonal(curvature).sqrt(), block.usual()
-        for k in range(entries.shape[-1]):
-            if distances[..., k].min() < SURE:
-                x, switched = point.x.clone(), entries.clone()
-                switched[..., k] = torch.where(distances[..., k] < 0.5, usual[..., k], 1e-3 * entries[..., k])
-                x[..., place] = switched.reshape(*objective.batch_shape, -1)
-                yield x
 
 
 def _climb(
@@ -130,7 +114,7 @@ def _climb(
             yield point.value if rival is None else point.value.maximum(rival)
             if objective.parameters and ((now := _of_start(objective))[0] != seen or now[1] > 1e6 * vaguest):
                 raise Unbounded
-            if len(values) >= MOST_ITERATIONS or _has_spent_enough(objective):
+            if len(values) >= (MOST_ITERATIONS if rival is None else MOST_ON_TRIAL) or _has_spent_enough(objective):
                 return Maximum(point, gain + torch.inf)
             if rival is not None and len(values) > 3 and (point.value + 10 * gain < rival + 10 * TOLERANCE).all():
                 return Maximum(point, gain)

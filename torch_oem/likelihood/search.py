@@ -40,9 +40,9 @@ def ascend(evaluate: Callable[[Tensor], Point | None], solve: Solve, point: Poin
             trial = evaluate(torch.where(searching[..., None], point.x + length[..., None] * direction, best.x))
             better = searching & (trial is not None and trial.value >= point.value + 1e-4 * length * slope)
             best = chosen(better, trial or best, best)
-            # To the top of the parabola through what is known.
-            loss = length * slope - ((trial or point).value - point.value)
-            length = length * (length * slope / (2 * loss)).nan_to_num(0.3).clamp(0.1, 0.5)
+            # To the top of the parabola through what is known, or well back from where the function fails.
+            loss = length * slope - (trial.value - point.value if trial else -torch.inf)
+            length = length * (length * slope / (2 * loss)).nan_to_num(0).clamp(0.1, 0.5)
             stuck |= searching & ~better & ((length < SHORTEST_STEP) | (length * slope < rounding))
             searching &= ~better & ~stuck
         step, fall = best.x - point.x, point.gradient - best.gradient

@@ -31,7 +31,7 @@ class Sums(Bundle):
     """What the rows so far say about δ. Records are numbered as in `Rows.record`, or else by their runs."""
 
     scale: Tensor  # (records, d): the units of δ, in which M is about 1 at most
-    columns: Tensor  # (n, d): the variables that it is added to
+    columns: Tensor  # (n, d): what each of its entries adds to the state
     normal: Tensor  # (records, d, d + 1): [M | b]
     effect: Tensor  # (*runs, n, d): X at the latest cycle
     retained: Tensor  # (*runs, n, n): its I - G H
@@ -62,10 +62,12 @@ def start(model: StateSpaceModel, runs: torch.Size, joins_records: bool = False)
     records, n = model.batch_shape if joins_records else runs, model.size
     variances = precise(model.prior_cov.variances + model.Q.variances).detach()
     scale = variances.expand(*records, n).reshape(-1, n)[:, variables].sqrt()
-    d = scale.shape[-1]
+    d, basis = scale.shape[-1], identity(n, scale)
+    if (own := model._start_basis) is not None:
+        basis[: len(own), : len(own)] = own
     return Sums(
         scale=scale,
-        columns=identity(n, scale)[:, variables],
+        columns=basis[:, variables],
         normal=scale.new_zeros(len(scale), d, d + 1),
         effect=scale.new_zeros(*runs, n, d),
         retained=scale.new_zeros(*runs, n, n),
