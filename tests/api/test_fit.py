@@ -164,6 +164,7 @@ def test_prior_mean_far_from_the_data_is_not_taken_for_model_error():
 def test_what_cannot_be_refined_is_replayed_with_a_warning(monkeypatch):
     model = oem.StateSpaceModel(None, oem.FullCovariance(2, batch_shape=(2,)), oem.DiagonalCovariance(2))
     monkeypatch.setattr("torch_oem.passes.loop.ENOUGH_UPDATES", 60)
+    monkeypatch.setattr("torch_oem.likelihood.objective.MOST_SLOPES", 10)
     result = oem.fit(model, model.simulate(30)[1])
     assert result.Q.shape == (2, 2, 2) and "not refined" in result.warnings[0]
 

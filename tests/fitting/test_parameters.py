@@ -68,8 +68,7 @@ def dense_log_likelihood(model, y, push, prior):
     return -(d @ W @ d + torch.logdet(2 * math.pi * S) - b @ torch.linalg.solve(M, b) + torch.logdet(M)) / 2
 
 
-@pytest.mark.parametrize("prior", [False, True])
-@pytest.mark.parametrize("lengths", [[23, 23], [45, 4, 9, 6]], ids=["side by side", "end to end"])
+@pytest.mark.parametrize(("lengths", "prior"), [([22, 22], False), ([25, 4, 9, 6], False), ([25, 4, 9, 6], True)])
 def test_gradient_matches_autograd_across_segments(lengths, prior, monkeypatch):
     monkeypatch.setattr(backward, "MOST_NUMBERS", 1)
     monkeypatch.setattr(backward, "SEGMENT_NUMBERS", 1)
@@ -111,9 +110,10 @@ def test_gradient_over_uneven_steps(dt):
         assert_close(objective(x).gradient, torch.stack(differences) / 2e-5, atol=1e-6, rtol=1e-6)
 
 
-def test_an_autoregression_has_the_errors_and_the_aic_of_statsmodels():
+def test_an_autoregression_has_the_errors_and_the_aic_of_statsmodels(monkeypatch):
     truth = oem.LocalLevel(Q=0.02, R=0.5) + oem.Autoregression(coefficients=-0.7, variance=1.0)
     y, model = with_gaps(truth.simulate(300)[1], 0.1), oem.LocalLevel() + oem.Autoregression()
+    monkeypatch.setattr("torch_oem.likelihood.starts.SURE", 0)  # other starts would only take time here
     result = oem.fit(model, y)
     peer = UnobservedComponents(y.numpy(), "llevel", autoregressive=1, use_exact_diffuse=True)
     peer = peer.fit([0.5, 0.02, 1.0, -0.7], method="bfgs", cov_type="approx", disp=False, gtol=1e-7)

@@ -37,7 +37,8 @@ def local_filter_as_released(monkeypatch):
 
 @each_format
 @pytest.mark.parametrize("case", released.FITS)
-def test_fit_resumes(stored, case, tmp_path):
+def test_fit_resumes(stored, case, tmp_path, monkeypatch):
+    monkeypatch.setattr("torch_oem.model.StateSpaceModel._may_start_diffuse", False)  # the answers have a guessed prior
     answers = torch.load(stored / "answers.pt")
     shutil.copytree(stored / case, tmp_path, dirs_exist_ok=True)
     result = released.fit(case, answers["observations"], None, out=tmp_path, resume=True)

@@ -118,7 +118,9 @@ class Learning:
 def _learned(model: StateSpaceModel, noise: Any, optimizer: Any) -> dict[str, Tensor]:
     """Return the parameters by name, after opting in for the constants of built-in systems that are asked for."""
     factors = {id(part.raw) for part in model.modules() if isinstance(part, Covariance)}
-    own = {name: parameter for name, parameter in model.named_parameters() if id(parameter) not in factors}
+    own: dict[str, Tensor] = {
+        name: parameter for name, parameter in model.named_parameters() if id(parameter) not in factors
+    }
     # What a particle filter's observation noise or a plain function holds is no part of the module's tree.
     named = {} if not isinstance(noise, torch.nn.Module) else dict(noise.named_parameters("observation_noise"))
     known = {*map(id, model.parameters()), *map(id, named.values())}

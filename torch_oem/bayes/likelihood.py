@@ -180,8 +180,9 @@ class _Pass(nn.Module):
             return found
         state = filter.initial_state(self.seed, rows.y.shape[1:-1])
         sums = diffuse.start(model, state.mean.shape[:-1]) if filter.is_exact else None
-        found = [(cycle.log_likelihood, sums and cycle.linearization) for cycle in filtered(filter, state, rows)]
-        terms, steps = map_tensors(lambda *each: torch.stack(each), *found)
+        cycles = [(cycle.log_likelihood, sums and cycle.linearization) for cycle in filtered(filter, state, rows)]
+        steps: Any
+        terms, steps = map_tensors(lambda *each: torch.stack(each), *cycles)
         if not sums:
             return terms.sum()
         return terms.sum() + diffuse.posterior(diffuse.extended(sums, steps, rows)[1], terms.dtype).log_likelihood.sum()

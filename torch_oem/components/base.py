@@ -62,7 +62,8 @@ class Component(StateSpaceModel):
 
     def _with_own_covariances(self) -> Self:
         # The coefficients are fitted as Q and R are, so the copy needs its own.
-        trained = {id(item): item for item in (*self.dynamics.parameters(), self.prior_mean) if item.requires_grad}
+        trained = {id(item): item for item in (*self.parameters(), self.prior_mean) if item.requires_grad}
+        trained = {key: item for key, item in trained.items() if item is not self.Q.raw and item is not self.R.raw}
         return copy.deepcopy(self, trained) if self._autoregressions() else super()._with_own_covariances()
 
     def noise_scale(self, dt: StepLength) -> Tensor:

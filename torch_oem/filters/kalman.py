@@ -75,7 +75,8 @@ def first_moments(model: StateSpaceModel) -> tuple[Tensor, Tensor]:
     """
     if (A := stationary_dynamics(model)) is None:
         return model.prior_mean, model.prior_cov.matrix
-    marked, offset = model.dynamics.stationary, model.propagate(A.new_zeros(1, model.size))[..., 0, :]
+    marked = model.dynamics.stationary  # type: ignore[attr-defined]
+    offset = model.propagate(A.new_zeros(1, model.size))[..., 0, :]
     covariance = summed_over_steps(A, model.Q.matrix * outer(marked)) + model.prior_cov.matrix * outer(~marked)
     mean = torch.linalg.solve(identity(model.size, A) - A, (offset * marked).unsqueeze(-1)).squeeze(-1)
     return torch.where(marked, mean, model.prior_mean), covariance

@@ -57,7 +57,6 @@ class Estimate:
     engine: str  # that ran the cycles
     engine_reason: str | None  # why no faster one did
     e_step: type[EStep] = EStep
-    parameter_errors: dict[str, Tensor] = field(default_factory=dict)  # of what the exact search learned, by name
     aic: Tensor | None = None  # at the exact maximum, for each run that shares no estimate with another
     members: int | None = None
     choices: dict[str, float] = field(default_factory=dict)  # of the filter, as it ended

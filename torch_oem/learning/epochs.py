@@ -76,7 +76,7 @@ class Epochs(Procedure):
     loop: OnlineTraining
 
     def __init__(self, loop: Loop, options: FitOptions, trainer: Trainer, regime: Regime) -> None:
-        super().__init__(OnlineTraining(trainer, loop), options, ())
+        super().__init__(OnlineTraining(trainer, loop), options, {})
         self.trainer, self.regime, self.course = trainer, regime, Course()
         self.name = "trained" if trainer.optimizer else "replayed"
         self.size = FEW_RECORDS if loop.model.prior_mean.is_cpu and not trainer.is_few else MANY_RECORDS

@@ -200,11 +200,11 @@ class Parameters(Block):
         gradient = torch.cat([part[mask].to(x) for part, mask in zip(found, self.masks, strict=True)])
         N, D = (pool(moments.N, torch.Size()) for moments in (expected.Q, expected.R))
         sides = [(N, moment), (D, moment), (on_mean, moment.new_ones(1, 1))]
-        curvature = sum(
+        terms = [
             (left @ J @ right).flatten(1) @ J.flatten(1).mT / J.shape[1]
             for J, (left, right) in zip(self.jacobians, sides, strict=True)
-        )
-        return gradient, curvature
+        ]
+        return gradient, torch.stack(terms).sum(0)
 
     def directions(self, curvature: Tensor) -> Tensor:
         # Far from the origin, a coefficient and an offset are too much alike for differences along each.

@@ -91,7 +91,7 @@ class Objective:
         self.place(x)
         self.latest, self.evaluations = x, self.evaluations + 1
         try:
-            parts = self.parameters and self.parameters.tabulate()
+            parts = self.parameters.tabulate() if self.parameters else None
             if self._walks is not None:
                 self.expected = walks.expectation(self.model, self._walks)
             else:

@@ -18,6 +18,6 @@ def maximise(model: StateSpaceModel, sums: Regression) -> Tensor:
     gradient, moment = sums.slopes.transition.flatten(0, -3).sum(0), sums.moment[columns, columns]
     step = torch.zeros_like(gradient)
     step[:, columns] = model.Q.matrix @ gradient[:, columns] @ inverse(moment)
-    matrix += step[:, :-1]
-    offset += step[:, -1]
+    matrix.add_(step[:, :-1])
+    offset.add_(step[:, -1])
     return step @ sums.moment @ step.mT

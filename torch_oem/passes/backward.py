@@ -83,7 +83,7 @@ def expectation(
     sums = diffuse.start(model, loop.runs, joins_records) if filter.is_exact else None
     starts = _starts(rows, loop.runs, sums)
     log_likelihood, sums, segments = _forward(loop, rows, sums)
-    unknown = sums and diffuse.posterior(sums, rows.y.dtype)
+    unknown = diffuse.posterior(sums, rows.y.dtype) if sums else None
     if unknown:
         gained = unknown.log_likelihood.to(log_likelihood)
         log_likelihood += gained.sum() / len(log_likelihood) if joins_records else gained.view(loop.runs)
@@ -91,11 +91,15 @@ def expectation(
     totals, series = _backward(segments, unknown, starts if parts or A is not None else None, parts)
     Q_moments = totals["rr"] - totals["N"]
     if A is not None:  # Q also sets the prior
-        Q_moments = Q_moments + 2 * summed_over_steps(A.mT, totals["by_covariance"] * outer(model.dynamics.stationary))
+        marked = outer(model.dynamics.stationary)  # type: ignore[attr-defined]
+        Q_moments = Q_moments + 2 * summed_over_steps(A.mT, totals["by_covariance"] * marked)
     cycles, regression = len(rows), None
     if parts:
         prior = (_shared_like(totals[f"by_{name}"], getattr(parts, name), joins_records) for name in Parts._fields[3:])
-        by_series = [torch.cat(own) if len(part) > 1 else sum(own) for own, part in zip(series, parts, strict=False)]
+        by_series = [
+            torch.cat(own) if len(part) > 1 else torch.stack(own).sum(0)
+            for own, part in zip(series, parts, strict=False)
+        ]
         moment, on_mean = (totals[name].reshape(-1, *totals[name].shape[-2:]).sum(0) for name in ("moment", "on_mean"))
         regression = Regression(Parts(*by_series, *prior), moment, on_mean)
     N, D = symmetric(totals["N"]) / cycles, symmetric(totals["D"]) / cycles
