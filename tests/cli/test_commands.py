@@ -67,7 +67,7 @@ def test_empty_column_is_kept_where_the_model_expects_it(folder):
 
 @pytest.mark.parametrize("model", ["own.py:walk", "own.py:Walk", "own.py:whole", "linear"])
 def test_own_models_give_the_random_walks_likelihood(model):
-    fixed = ["fit", "data.csv", "--estimate", "none", "--q", 1, "--r", 1]
+    fixed = ["fit", "data.csv", "--estimate", "none", "--q", 1, "--r", 1, "--prior-mean", 0, "--prior-cov", 10]
     assert answer(*fixed, "--model", model)["log_likelihood"] == pytest.approx(answer(*fixed)["log_likelihood"])
 
 

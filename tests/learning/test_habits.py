@@ -120,6 +120,7 @@ def test_rows_that_a_stream_adds_after_its_epochs_are_trained_on(tmp_path, monke
     monkeypatch.setattr("torch_oem.fitting.scales.ENOUGH_VALUES", 10)
     monkeypatch.setattr("torch_oem.learning.epochs.SCORING_CYCLES", (60, 60))
     y, options = records(50, 1)[:, 0], {"estimate": "Q", "optimizer": "auto", "out": tmp_path, "resume": True}
+    options["filter"] = "sqrt"  # the Kalman filter would take a linear model to its exact maximum instead
     first, later = (oem.fit(model_of(layer(2, 2)), iter(y[:rows]), **options) for rows in (40, 50))
     assert (first.training["cycles"], later.training["cycles"], len(later.states)) == (80, 130, 50)
 

@@ -79,8 +79,9 @@ def _highest(objective: Objective, first: Tensor) -> Progress[Maximum]:
         # While the parameters are far off, the variances would take up their errors, or fall to zero for good.
         x = (yield from _climb(objective, x, aim=0.5, holds_noise=True)).point.x
     best = yield from _climb(objective, x)
-    most = 0 if objective.has_root else max(3 * objective.evaluations, FREE_OPERATIONS / objective.operations)
-    starts = switched(objective, best.point)
+    # In a batch, every run would wait for each start's slowest.
+    most = max(0 if objective.batch_shape else 3 * objective.evaluations, FREE_OPERATIONS / objective.operations)
+    starts = [] if objective.has_root else switched(objective, best.point)
     lags = other_lags(objective, best.point) if starts else []
     while objective.evaluations < most and (lags or starts):
         with contextlib.suppress(Unbounded):
