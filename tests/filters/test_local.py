@@ -56,7 +56,7 @@ def test_every_row_is_solved_with_its_own_dense_covariance(name, noise, either_p
         H = jacobian(mean)[seen]
         for i in reversed(range(1 + M)):
             others = members[run, torch.arange(M) != i - 1].T.cov()
-            P = filter.taper.matrix * others.lerp(members[run].T.cov(), 2 / (M + 1)) + dt * Q.matrix[run]
+            P = filter.taper.matrix * others.lerp(members[run].T.cov(), 12 / (M**2 + 12)) + dt * Q.matrix[run]
             S = H @ P @ H.T + R.matrix[seen][:, seen]
             assert_close(solved[run, i, seen], torch.linalg.solve(S, d[run, i, seen]))
             assert_close(gathered[run, i, seen], H @ P @ r[run, i])

@@ -139,7 +139,7 @@ def others_share(members: int) -> float:
 
     The others alone give a noisier gain than the mean gets, and so a spread that is larger than the mean's error.
     """
-    return (members - 1) / (members + 1)
+    return members**2 / (members**2 + 12)
 
 
 def gaspari_cohn(z: Tensor) -> Tensor:
