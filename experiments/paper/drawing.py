@@ -10,7 +10,6 @@ COLOURS = {
     "IS-VMPF": "#CC79A7",
     "Default": "#D55E00",
     "IS-VMPF, integrated": "#6A3D9A",
-    "IS-VMPF, offset 500": "#999999",
 }
 TRUTH = {"color": "black", "linestyle": ":", "linewidth": 1.2}
 

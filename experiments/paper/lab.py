@@ -126,13 +126,13 @@ class Lab:
         return self.keep(name, compute)
 
     @torch.inference_mode()
-    def _online(self, logs, name, twin, y, model, *, estimate="Q", members=50, exponent=0.6, offset=20, track=False):
+    def _online(self, logs, name, twin, y, model, *, estimate="Q", members=50, exponent=0.6, track=False):
         """Return the path of what an estimator would report, and its RMSE over the second half."""
         make_filter, make_e_step = ESTIMATORS[name]
         filter = make_filter(model, members)
         e_step = make_e_step(filter)
         em = oem.OnlineEM([getattr(model, letter) for letter in estimate], track=track and name == "Default")
-        schedule = oem.PowerDecay(em, exponent, offset)
+        schedule = oem.PowerDecay(em, exponent)
 
         def reported(letter):
             covariance = getattr(model, letter)
