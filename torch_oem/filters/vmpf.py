@@ -22,13 +22,14 @@ BITS = math.log2(math.e)  # exp(x) is exp2(BITS x), which torch computes in a th
 class VariationalMappingFilter(ParticleFilter):
     """Equally weighted particles, moved from the forecast to the posterior by a kernel gradient flow.
 
-    The forecast is a mixture of one N(M(x), Q) per particle. The flow runs in units of the cycle's model noise, so
-    that the data's own unit changes nothing; the defaults are a rate of 0.03 and a tolerance of 0.05 at Q = 0.3 I.
+    The forecast is a mixture of one N(M(x), Q) per particle, whose components are widened if they would not overlap.
+    The flow runs in units of a component, so that the data's own unit changes nothing; the defaults are a rate of 0.03
+    and a tolerance of 0.05 at Q = 0.3 I.
 
     Args:
         observation_noise: replaces the Gaussian R, as in `BootstrapFilter`. Autograd differentiates it, and any
             observation operator that is not linear.
-        bandwidth: β, where the kernel's covariance is β Q. By default the number of variables.
+        bandwidth: β, where the kernel's covariance is β times a component's. By default the number of variables.
         rate: of the RMSprop steps along the flow.
         tolerance: a run's particles stop once the flow's mean norm is below it.
         iterations: the most steps in a cycle.
@@ -87,7 +88,7 @@ class VariationalMappingFilter(ParticleFilter):
         return self._cycle(forecast, likelihood, predicted, terms, analysis)
 
     def _flow(self, u: Tensor, centres: Tensor, pull: Callable[[Tensor], Tensor], moving: Tensor) -> Tensor:
-        """Move particles (runs, n, m), in units where Q = I. `pull` is the gradient of the log-likelihood."""
+        """Move particles (runs, n, m), in units of a component. `pull` is the gradient of the log-likelihood."""
         offsets = -centres.square().sum(-2).unsqueeze(-1) / 2
         mean_square, enough = torch.zeros_like(u), self.tolerance * self.members
         for _ in range(self.iterations):
