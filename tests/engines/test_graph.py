@@ -48,6 +48,10 @@ def scaled(size, batch_shape):
     return oem.ScaledCovariance([1, 2, 3, 0], groups=[0, 0, 1, 1], batch_shape=batch_shape)
 
 
+def never_iterated(model):
+    return oem.SquareRootFilter(model, 6, forecasts=1)
+
+
 pushed.linear = True
 ALL = {"track": True, "bias": True, "outliers": 2.0}
 SHORT = 0.3 + 0.2 * normal(50, 2).sigmoid()
@@ -56,7 +60,7 @@ CASES = {
     "kalman": (model_of(pushed, scaled, runs=(2,)), {"filter": "kalman", **ALL}, SHORT[:, 0] + 1),
     "sqrt": (model_of(oem.systems.RK4(swirl, 0.1, 2), runs=(2,)), {"filter": "sqrt", "members": 6, **ALL}, SHORT),
     "enkf": (model_of(swirl, oem.DiagonalCovariance), {"filter": "enkf", "members": 6, **ALL}, SHORT[:, 0]),
-    "network": (model_of(network(), oem.StationaryCovariance), {"filter": "sqrt", "members": 6}, None),
+    "network": (model_of(network(), oem.StationaryCovariance), {"filter": never_iterated}, None),
     "few members": (model_of(network(), oem.ScalarCovariance, torch.sinh), {"filter": "sqrt", "members": 3}, None),
     "one-step": (model_of(network()), {"filter": "enkf", "members": 9, "e_step": "one-step", "lag": None}, None),
 }

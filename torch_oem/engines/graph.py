@@ -130,7 +130,7 @@ class Graphs:
         row, before = map_tensors(separate, row), map_tensors(separate, self.carry)
         arguments, in_place = tensors((self.carry, row)), InPlace(self.step, before, row, phase)
         function: Any = in_place
-        compiles = self.compile and self.step.recurs(phase)
+        compiles = self.compile and self.step.recurs(phase) and phase.tried != "all"
         with self._same_draws():
             if compiles or self.pool is None:
                 function = frozen(function, arguments)
