@@ -27,12 +27,12 @@ def bend(x, push=0.0):
 def mortal(x):
     """In the second process, take longer than a checkpoint's interval, and die some cycles after that."""
     if RANK == 1 and "DOOMED" in os.environ and x.shape[-2] > 1:
-        mortal.cycles = getattr(mortal, "cycles", 0) + 1
-        if mortal.cycles == 45:
+        mortal.calls = getattr(mortal, "calls", 0) + 1
+        if mortal.calls == 55:
             time.sleep(1.1)
-        if mortal.cycles == 90:
+        if mortal.calls == 95:
             os.kill(os.getpid(), signal.SIGKILL)
-    return bend(x)
+    return 0.9 * x + 0.05 * x.roll(1, -1).sin()  # too straight to be iterated, so a call is about a cycle
 
 
 def first_guess(dynamics=bend):

@@ -104,7 +104,8 @@ def test_any_observation_noise_with_a_missing_value(kind, noise):
     assert cycle.innovation_variance.isfinite().all()
 
 
-def test_observation_noise_that_cannot_work_says_why():
+def test_observation_noise_that_cannot_work_says_why(monkeypatch):
+    monkeypatch.setattr("torch.distributions.Distribution._validate_args", True)  # which torch.compile turns off
     model = oem.StateSpaceModel(None, [1.0, 1.0], 1.0)
     with pytest.raises(TypeError, match="is a function"):
         oem.BootstrapFilter(model, observation_noise=Normal(0.0, 1.0))

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_oem.data.state import Cycle, Forecast, State
+from torch_oem.data.state import Cycle, State
 from torch_oem.data.step_length import StepLength
 from torch_oem.distributed.exchange import agree, gather, place, share
 from torch_oem.distributed.records import SharedEngine, has_records_to_spread, pooled, shares_noise
@@ -83,18 +83,13 @@ def spreading(build_loop: Callable[..., Loop]) -> Callable[..., Loop]:
 
 
 class _SpreadForecast(EnsembleFilter):
-    def forecast(
-        self, state: State, dt: StepLength = None, *, propagated: Tensor | None = None, **inputs: Any
-    ) -> Forecast:
-        if propagated is None:
-            assert state.members is not None
-            own = self.model.propagate(state.members[..., share(self.members), :], dt, **inputs)
-            if own.requires_grad:
-                raise ValueError("no gradient passes between processes: run the filter under torch.no_grad()")
-            propagated = gather(own, -2, f"cycle {state.index + 1}", state.seed)
-            # If members left the model's domain, every process forecasts them all again, to draw them in alike.
-            propagated = propagated if propagated.isfinite().all() else None
-        return super().forecast(state, dt, propagated=propagated, **inputs)
+    def _propagated(self, members: Tensor, state: State, dt: StepLength, inputs: dict[str, Any]) -> Tensor:
+        own = self.model.propagate(members[..., share(self.members), :], dt, **inputs)
+        if own.requires_grad:
+            raise ValueError("no gradient passes between processes: run the filter under torch.no_grad()")
+        propagated = gather(own, -2, f"cycle {state.index + 1}", state.seed)
+        # If members left the model's domain, every process forecasts them all again, to draw them in alike.
+        return propagated if propagated.isfinite().all() else super()._propagated(members, state, dt, inputs)
 
 
 class _PooledStatistics(EStep):

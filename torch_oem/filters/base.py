@@ -94,7 +94,7 @@ class Filter(nn.Module):
         inputs = {name: _as_input(name, value, state) for name, value in inputs.items()}
         tried = self._tried(state) if propagated is None else "none"
         if propagated is None:
-            propagated = within_domain(lambda members: self.model.propagate(members, dt, **inputs), start)
+            propagated = self._propagated(start, state, dt, inputs)
         elif (propagated := as_numbers(propagated, "propagated").to(start)).shape != start.shape:
             raise ValueError(f"propagated has shape {tuple(propagated.shape)}, not the members' {tuple(start.shape)}")
         return self._forecast(
@@ -175,6 +175,10 @@ class Filter(nn.Module):
         if sd.shape[-1:] not in ((), (p,)) or (on_host(sd) and not ((sd > 0) & sd.isfinite()).all()):
             raise ValueError(f"cycle {state.index + 1}: {SD} must be {p} positive numbers, not {sd!r:.80}")
         return sd.expand(*sd.shape[:-1], p)
+
+    def _propagated(self, members: Tensor, state: State, dt: StepLength, inputs: dict[str, Any]) -> Tensor:
+        """Run the dynamics on members (..., m, n), over the cycle that starts from `state`."""
+        return within_domain(lambda x: self.model.propagate(x, dt, **inputs), members)
 
     def _tried(self, state: State) -> Tried:
         """Return which runs get a second forecast in the cycle that starts from this state."""

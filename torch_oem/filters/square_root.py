@@ -11,7 +11,6 @@ from torch_oem._limits import as_count
 from torch_oem._linalg import apply, centred, cholesky, diagonal, is_readable, regress, sample_covariance, slope
 from torch_oem.data.state import Cycle, Forecast, Linearization, State, Tried
 from torch_oem.filters.base import EnsembleFilter
-from torch_oem.filters.domain import within_domain
 from torch_oem.filters.gaussian import gaussian_cycle, linear_observation, require_dense_memory, with_model_noise
 from torch_oem.filters.iteration import after_trial, by_run, is_trial
 from torch_oem.model import StateSpaceModel
@@ -144,7 +143,7 @@ class SquareRootFilter(EnsembleFilter):
             covariance=A - _tuning.MOST_NARROWING * FA.mT @ steps.information @ FA,
         )
         members = lay_out(smoothed, start)
-        moved = within_domain(lambda x: self.model.propagate(x, forecast.dt, **forecast.inputs), members)
+        moved = self._propagated(members, before, forecast.dt, forecast.inputs)
         F = regress(moved, members)
         # A regression on n variables takes n / (m - 1) of its own error for slope. That would be read as Q.
         hidden = _regression_error(moved, members, F) * self.model.size / (self.members - 1)
