@@ -29,6 +29,8 @@ def warnings_about(estimate: Estimate, states: Sequence[str], columns: Sequence[
     found.sort(key=lambda finding: not finding.once_is_enough)
     of_Q = fields.parts(estimate.model, "Q") or terms.reported_variances(estimate.model, states, columns)
     of_R = fields.parts(estimate.model, "R") or dict(enumerate(columns))
+    if hasattr(estimate.model.observation, "kinds"):  # of reports, whose fullest column stands for each kind
+        of_R = fields.shared_variances(estimate.model, "R") or of_R
     return [finding.sentence(of_Q, of_R, estimate.summary.last_rows.record is None) for finding in found]
 
 

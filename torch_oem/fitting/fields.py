@@ -41,4 +41,4 @@ def curves(model: StateSpaceModel, name: str, names: Sequence[str], most: int) -
 def described(model: StateSpaceModel) -> str | None:
     """Return words such as "sst, salt on 356 cells"."""
     grid = grid_of(model)
-    return grid and f"{', '.join(grid.fields)} on {grid.cells:,} cells"
+    return f"{', '.join(grid.fields)} on {grid.cells:,} cells" if grid else None

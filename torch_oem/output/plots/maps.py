@@ -1,6 +1,6 @@
 """The report's maps, a row for each field: one time's values with their gaps, the state, its error, and Q's reach."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -48,7 +48,7 @@ def draw(
         limits = np.quantile(array(shot.mean[place]), [0.005, 0.995])
         length = lengths.get(f"{name}_length", lengths.get("length"))
         scale = "" if length is None else f", length {number(float(length.mean()))}" + " km" * bool(grid.sphere)
-        maps = [
+        maps: list[tuple[str, np.ndarray, str, Any]] = [
             (f"{heading}, {shot.when}", array(shot.observed), "viridis", limits),
             (shot.title, array(shot.mean), "viridis", limits),
             ("Its standard deviation", array(shot.variance.clamp(min=0).sqrt()), "magma", (0, None)),

@@ -165,7 +165,7 @@ class NoiseRow:
             "Variances" + ", 95% intervals" * bool(has_errors), loc="left", y=1, pad=14, fontsize=LARGE, color=INK
         )
         size = SMALL - (self.size > 8)
-        for i in rows:
+        for i in range(self.size):
             if not (self.is_mixed and self.zero[i]):
                 axes.plot([self.lower[i], self.upper[i]], [i, i], color=self.colours[i])
                 axes.plot(self.variances[i], i, "o", markersize=4, color=self.colours[i])
