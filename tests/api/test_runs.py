@@ -73,10 +73,12 @@ def test_ctrl_c_on_a_pipe_prints_the_result_of_its_whole_lines(tmp_path):
             file.flush()
             time.sleep(0.3)
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            time.sleep(0.3)
+            has_ended.wait(60)
 
+    has_ended = threading.Event()
     threading.Thread(target=write, daemon=True).start()
     outcome = command("fit", pipe, "--json")
+    has_ended.set()
     assert outcome.exit_code == 130 and json.loads(outcome.stdout)["rows"] == 3000
 
 
