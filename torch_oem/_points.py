@@ -61,7 +61,7 @@ class Points:
     def predecessors(self, count: int) -> Tensor:
         """Return each point's nearest among those before it in a fixed random order, (n, count), filled up with -1."""
         order, found = np.random.default_rng(0).permutation(self.size), np.full((self.size, count), -1)
-        for start in 2 ** np.arange(max(self.size - 1, 1).bit_length()):
+        for start in (2**level for level in range(max(self.size - 1, 1).bit_length())):
             places, ranks = self.coordinates[order[: 2 * start]], np.arange(start, min(2 * start, self.size))
             near = self._tree(places).query(places[ranks], range(1, 4 * count))[1]
             near = np.take_along_axis(near, np.argsort(near >= ranks[:, None], kind="stable")[:, :count], -1)

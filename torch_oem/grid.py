@@ -234,7 +234,7 @@ class Grid:
         periods = [self.periods.get(name, far) for name in self.axes] if self.periods else None
         return np.tile(np.stack([*places.values()], -1), (len(self.fields), 1)), periods
 
-    def _separation(self, first: Sequence[Tensor], second: Sequence[Tensor], lengths: Tensor) -> tuple[Tensor, Any]:
+    def _separation(self, first: Any, second: Any, lengths: Tensor) -> tuple[Tensor, Any]:
         """Return the squared distances between cells in units of the lengths, and a factor for a kernel of them.
 
         Every kernel is then positive semi-definite. For that, a periodic axis is bent into a circle. The factor is 1,

@@ -29,7 +29,7 @@ class ScaledCovariance(Covariance):
         base: Any,
         multiple: Any = None,
         *,
-        groups: Sequence[int] | None = None,
+        groups: Sequence[int] | Tensor | None = None,
         batch_shape: Sequence[int] = (),
     ) -> None:
         base = fixed_covariance(base, None, "the base")
@@ -114,7 +114,7 @@ class ScaledCovariance(Covariance):
         return values.new_zeros(*values.shape[:-1], self.raw.shape[-1]).index_add(-1, self.groups, values)
 
 
-def _checked_groups(groups: Sequence[int] | None, base: Covariance) -> Tensor:
+def _checked_groups(groups: Sequence[int] | Tensor | None, base: Covariance) -> Tensor:
     if groups is None:
         return torch.zeros(base.size, dtype=torch.long, device=base.raw.device)
     labels = torch.as_tensor(groups, device=base.raw.device)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,7 +29,8 @@ def warnings_about(estimate: Estimate, states: Sequence[str], columns: Sequence[
     found = [finding for check in checks for finding in check(estimate) if finding.matters()]
     found.sort(key=lambda finding: not finding.once_is_enough)
     of_Q = fields.parts(estimate.model, "Q") or terms.reported_variances(estimate.model, states, columns)
-    of_R = fields.parts(estimate.model, "R") or dict(enumerate(columns))
+    by_column: dict[Any, Any] = dict(enumerate(columns))
+    of_R = fields.parts(estimate.model, "R") or by_column
     if hasattr(estimate.model.observation, "kinds"):  # of reports, whose fullest column stands for each kind
         of_R = fields.shared_variances(estimate.model, "R") or of_R
     return [finding.sentence(of_Q, of_R, estimate.summary.last_rows.record is None) for finding in found]

@@ -36,7 +36,7 @@ class Conditioning(nn.Module):
         self.pattern = Sparse(torch.arange(grid.size).repeat_interleave(groups.shape[-1]), columns, (grid.size,) * 2)
         self.transposed = self.pattern.transposed()
 
-    def forward(
+    def whitener(
         self, Q: FieldCovariance, scale: Tensor, anomalies: Tensor, half_width: Tensor, R: Tensor, observed: Tensor
     ) -> tuple[Operator, Operator]:
         """Return the products with U and Uᵀ, where Uᵀ U is near S⁻¹. U is zero where nothing was observed.

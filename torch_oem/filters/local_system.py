@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 from torch_oem._linalg import is_readable
 from torch_oem._points import squared_distances
 from torch_oem._sparse import Operator, Solution, conjugate_gradient
-from torch_oem.covariances import StationaryCovariance
+from torch_oem.covariances import FieldCovariance, StationaryCovariance
 from torch_oem.data.state import Forecast
 from torch_oem.filters.conditioning import Conditioning
 from torch_oem.filters.taper import Taper, TaperBlock, gaspari_cohn
@@ -59,7 +58,8 @@ class LocalSystem:
         half_width: Tensor,
         conditioning: Conditioning | None,
     ) -> None:
-        self.conditioning, self._whitener = conditioning, cast(tuple[Tensor, Operator, Operator] | None, None)
+        self.conditioning = conditioning
+        self._whitener: tuple[Operator, Operator] | None = None
         self.model, self.network, self.forecast, self.half_width = model, network, forecast, half_width
         self.observes_all = type(model.observation) is nn.Identity
         mean = forecast.mean.unsqueeze(-2)
@@ -135,13 +135,13 @@ class LocalSystem:
             variance = variance if inflation == 1 else variance.add(R, alpha=inflation - 1)
             weights = torch.where(observed & (variance > 0), 1 / variance, 0).unsqueeze(-2)
             return conjugate_gradient(S, d, weights, tolerance, steps)
-        if self._whitener is None or self._whitener[0] is not observed:
+        if self._whitener is None:  # all the solves of one system have the same gaps
+            assert isinstance(self.covariance, FieldCovariance)
             scale = self.model.noise_scale(self.forecast.dt)
-            self._whitener = (
-                observed,
-                *self.conditioning(self.covariance, scale, self.anomalies, self.half_width, R, observed),
+            self._whitener = self.conditioning.whitener(
+                self.covariance, scale, self.anomalies, self.half_width, R, observed
             )
-        _, whiten, back = self._whitener
+        whiten, back = self._whitener
         # Precise values leave a hundredth of the forecast's error, and the solve's own must be small beside that.
         weights = observed.to(d).unsqueeze(-2)
         found = conjugate_gradient(lambda z: whiten(S(back(z))), whiten(d), weights, tolerance / 10, steps)

@@ -61,7 +61,8 @@ class Moving(NamedTuple):
     def of(cls, empty: Callable[..., ndarray], noise: Noise, used: ndarray, groups: int) -> "Moving":
         slots, _, n, _ = used.shape
         own, sums = tuple(empty(groups, *part.shape[2:]) for part in noise.stored), empty(4, noise.pattern[0].max() + 1)
-        means, (parameters, entries) = (empty(slots, rows, n) for rows in (1, n, n)), noise.stored[5].shape[2:]
+        means = empty(slots, 1, n), empty(slots, n, n), empty(slots, n, n)
+        parameters, entries = noise.stored[5].shape[2:]
         return cls(own, used, *means, empty(5, n, n), sums, empty(1, entries), empty(1, parameters), empty(1, 3))
 
 

@@ -34,7 +34,8 @@ def update(
         for name, item in covariances.items()
         for part in apart(name, item._constant_part, noise[name], [each._bearing_on(name, item) for each in statistics])
     ]
-    moved = _update(*({part[0]: part[k] for part in parts} for k in (1, 2, 3)), updates, gamma, track)
+    blocks, their_noise, scores = ({part[0]: part[k] for part in parts} for k in (1, 2, 3))
+    moved = _update(blocks, their_noise, scores, updates, gamma, track)
     return {name: together(name, item, noise[name], moved) for name, item in covariances.items()}
 
 

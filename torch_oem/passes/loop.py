@@ -170,7 +170,7 @@ class Loop:
         estimates = self.carry.estimates
         carry = self.carry._asdict() | {"estimates": estimates and estimates._asdict()}
         if self.keeps_model and self.step.e_step and self.step.e_step.is_local:
-            carry["window"] = local_window.compacted(self.step.filter, carry["window"])
+            carry["window"] = local_window.compacted(self.step.filter, self.carry.window)
         own: dict[str, Any] = {"carry": carry, "position": self.position._asdict(), "information": self.information}
         own |= {"diffuse": self.opening.sums} if self.opening else {}
         return {"model": dict(self.model.state_dict())} | pack(own)
