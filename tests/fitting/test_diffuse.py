@@ -67,8 +67,10 @@ def test_each_record_has_its_own_start(lengths):
     }
     result = filtered(tables)
     assert result.log_likelihood.item() == pytest.approx(sum(oracle(*one).llf for one in records), abs=1e-6)
-    last = result.model.last_analysis
-    torch.testing.assert_close((last.mean, last.variance), (result.last_state, result._estimate.summary.last_variance))
+    last, variance = result.model.last_analysis, result._estimate.summary.last_variance
+    is_shown = variance < 1e9
+    torch.testing.assert_close((last.mean, last.variance[is_shown]), (result.last_state, variance[is_shown]))
+    assert last.variance[~is_shown].min() > 1e4
     for k, table in tables.items():
         known = (alone := filtered(table).states).iloc[:, 6:].to_numpy() < 1e3
         is_kept = np.concatenate([known, known], 1)
@@ -116,3 +118,23 @@ def test_a_stream_changes_no_bit_while_the_start_is_diffuse():
     pieces = (table[start : start + 37] for start in range(0, 300, 37))
     whole, streamed = (oem.fit(oem.LocalLinearTrend(2), data, method="online") for data in (table, pieces))
     assert torch.equal(whole.log_likelihood, streamed.log_likelihood) and whole.states.equals(streamed.states)
+
+
+def test_days_that_are_never_seen_do_not_spoil_the_forecasts_of_the_others():
+    days = torch.arange(154)
+    y = (
+        100
+        + 0.3 * normal(154, 1).cumsum(0)
+        + 3 * (days[:, None] * 2 * torch.pi / 7).sin()
+        + 0.5 * normal(154, 1, seed=1)
+    )
+    y[days % 7 > 4] = torch.nan
+    model = oem.fit(oem.LocalLinearTrend(1) + oem.Season(7), y[:140]).model
+    # The diffuse filter's own variances over empty rows never pass through a last state.
+    padded = oem.smooth(model, torch.cat([y[:140], y[140:147] * torch.nan]))
+    ahead, expected = oem.forecast(model, steps=7), 1.959964 * (padded.sd[140:145].square() + model.R.variances).sqrt()
+    margins = ahead.upper - ahead.mean
+    assert margins[:5].flatten().tolist() == pytest.approx(expected.flatten().tolist(), rel=1e-4)
+    assert margins[5:].min() > 100
+    later, whole = oem.forecast(model, y[140:], 5, start="last"), oem.forecast(model, y, 5)
+    assert later.upper.flatten().tolist() == pytest.approx(whole.upper.flatten().tolist(), abs=1e-4)

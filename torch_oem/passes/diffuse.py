@@ -132,9 +132,12 @@ class Opening(Engine):
         """Return the carry with what is known of δ in its state."""
         sums, state = self.sums, carry.filter
         assert sums is not None
-        found = _solved(sums.normal[sums.record], sums.scale[sums.record], self.step.model.prior_mean.dtype)
-        effect = sums.retained @ sums.effect
-        mean, spread = state["mean"] + apply(effect, found.mean), effect @ found.root
+        dtype, effect = self.step.model.prior_mean.dtype, sums.retained @ sums.effect
+        found = _solved(sums.normal[sums.record], sums.scale[sums.record], dtype)
+        # A direction that no row has shown stays vague, but not so vague that P would lose the others to rounding.
+        vague = torch.finfo(dtype).eps ** -0.125 * found.root / found.root.norm(dim=-2, keepdim=True)
+        root = found.root.where(found.is_seen.unsqueeze(-2), vague)
+        mean, spread = state["mean"] + apply(effect, found.mean), effect @ root
         moments = {"mean": mean, "covariance": state["covariance"] + symmetric(spread @ spread.mT)}
         return carry._replace(filter=state | {name: part.to(state["mean"]) for name, part in moments.items()})
 
