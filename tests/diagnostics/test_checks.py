@@ -7,6 +7,8 @@ import pytest
 import torch
 
 import torch_oem as oem
+from torch_oem.diagnostics import checks, variances
+from torch_oem.diagnostics.findings import Finding
 from torch_oem.likelihood import refine
 
 L96 = oem.systems.Lorenz96(8)
@@ -201,3 +203,13 @@ def chunks(y, length):
     from torch_oem.data.series import Rows
 
     return (Rows(y=part) for part in y.split(length))
+
+
+def test_a_season_s_shared_variance_is_judged_at_the_variable_that_names_it(monkeypatch):
+    result = oem.fit(oem.LocalLevel(1) + oem.Season(4), noise(24, 1), method="online")
+    flags = torch.eye(4, dtype=torch.bool)
+    findings = [Finding(f"Flag {k}: {{variances}}.", flags[k]) for k in range(4)]
+    monkeypatch.setattr(variances, "findings", lambda estimate: findings)
+    monkeypatch.setattr(checks, "_unfinished", lambda estimate: findings[1:3])
+    assert [text for text in result.warnings if "Flag" in text] == ["Flag 0: Q of 'level'.", "Flag 3: Q of 'season'."]
+    assert result.converged

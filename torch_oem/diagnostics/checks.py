@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_oem._linalg import pool, precise
 from torch_oem.diagnostics import innovations, variances
-from torch_oem.diagnostics.findings import Finding
+from torch_oem.diagnostics.findings import Finding, Names
 from torch_oem.fitting import fields, terms
 from torch_oem.fitting.estimate import Estimate
 
@@ -19,21 +19,28 @@ FEWEST_ONLINE_CYCLES = 100
 @torch.no_grad()
 def has_converged(estimate: Estimate) -> bool:
     """Tell whether a search has nothing left to gain or, after online passes alone, whether the estimates settled."""
-    return not any(finding.matters() for finding in _unfinished(estimate))
+    names = _names(estimate, [""] * estimate.model.size, [""] * estimate.model.R.size)
+    return not any(finding.among(*names).matters() for finding in _unfinished(estimate))
 
 
 @torch.no_grad()
 def warnings_about(estimate: Estimate, states: Sequence[str], columns: Sequence[str]) -> list[str]:
     """Return sentences about whatever gives reason for doubt, with the variables and columns by name."""
     checks = (_of_set_up, _unfinished, variances.findings, innovations.findings)
-    found = [finding for check in checks for finding in check(estimate) if finding.matters()]
-    found.sort(key=lambda finding: not finding.once_is_enough)
+    names = _names(estimate, states, columns)
+    found = [finding.among(*names) for check in checks for finding in check(estimate)]
+    found = sorted(filter(Finding.matters, found), key=lambda finding: not finding.once_is_enough)
+    return [finding.sentence(*names, estimate.summary.last_rows.record is None) for finding in found]
+
+
+def _names(estimate: Estimate, states: Sequence[str], columns: Sequence[str]) -> tuple[Names, Names]:
+    """Return those of the variances of Q and of R."""
     of_Q = fields.parts(estimate.model, "Q") or terms.reported_variances(estimate.model, states, columns)
     by_column: dict[Any, Any] = dict(enumerate(columns))
     of_R = fields.parts(estimate.model, "R") or by_column
     if hasattr(estimate.model.observation, "kinds"):  # of reports, whose fullest column stands for each kind
         of_R = fields.shared_variances(estimate.model, "R") or of_R
-    return [finding.sentence(of_Q, of_R, estimate.summary.last_rows.record is None) for finding in found]
+    return of_Q, of_R
 
 
 def _of_set_up(estimate: Estimate) -> Iterator[Finding]:

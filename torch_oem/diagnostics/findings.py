@@ -30,6 +30,10 @@ class Finding(NamedTuple):
             flags = flags if named is None else flags | named.any(-1).cpu()
         return flags
 
+    def among(self, states: Names, columns: Names) -> "Finding":
+        """Keep only the flags of named places. Where many share one variance, a single one stands for them all."""
+        return self._replace(variables=_named(self.variables, states), columns=_named(self.columns, columns))
+
     def matters(self) -> bool:
         holds = self.holds()
         return bool(holds.any() if self.once_is_enough else precise(holds).mean() >= SIZEABLE_SHARE)
@@ -48,6 +52,17 @@ class Finding(NamedTuple):
             return f"{text} This holds in some of the records."
         first = ", ".join(map(str, holds.nonzero()[0].tolist()))
         return f"{text} This holds in {int(holds.sum())} of {holds.numel()} runs, first in run {first}."
+
+
+def _named(flags: Tensor | None, names: Names) -> Tensor | None:
+    if flags is None or not flags.any():
+        return flags
+    is_named = flags.new_zeros(flags.shape[-1])
+    is_named[[key for key in names if isinstance(key, int)]] = True
+    for place in names.values():
+        if isinstance(place, slice):
+            is_named[place] = True
+    return flags & is_named
 
 
 def _listed(flags: Tensor | None, names: Names) -> str:
