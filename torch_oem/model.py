@@ -81,6 +81,8 @@ class StateSpaceModel(nn.Module):
     _ending: Ending | None = None  # of the record that it was fitted to
     _start: State | None = None  # that the prior stands for, while the model goes on from its ending
     _prior_was_guessed = False
+    # The prior variances of "offsets" or "bias", if each record has its own. The model then holds only their mean.
+    _by_record: Mapping[str, Tensor] | None = None
     # B, if the first variables are diffuse in proportion to B Bᵀ. That shifts only the log-likelihood, by a constant.
     _start_basis: Tensor | None = None
     _may_start_diffuse = True  # unless learned parameters left the diffuse likelihood without a maximum

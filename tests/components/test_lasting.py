@@ -131,6 +131,26 @@ def test_offsets_of_one_level_are_the_differences_from_the_first_column(tmp_path
     assert "cannot be told from the state" in refusal("fit", path, "--offsets")
 
 
+@pytest.mark.parametrize("lengths", [(40, 40), (40, 30), (40, 8, 9)])
+def test_each_record_keeps_its_own_offsets(lengths, tmp_path):
+    twins = [oem.StateSpaceModel(None, [0.1], 0.1, [[1], [1]], offsets=[0, 5 - 10 * k]) for k in range(len(lengths))]
+    whole = [pd.DataFrame(twin.simulate(n + 3, seed=n)[1].numpy()) for twin, n in zip(twins, lengths, strict=True)]
+    early, late = ([table[part] for table in whole] for part in (slice(-3), slice(-3, None)))
+    model = oem.StateSpaceModel(None, oem.FullCovariance(1), oem.ScalarCovariance(2), [[1], [1]])
+    oem.fit(model, early, offsets=True).save(tmp_path)
+    model = oem.load(tmp_path)
+
+    def assert_offsets(values, tables):
+        expected = [(table[1] - table[0]).mean() for table in tables]
+        assert values.diff()[0, :, 0].tolist() == pytest.approx(expected, abs=1e-3)
+
+    assert_offsets(oem.smooth(model, early).mean, early)
+    assert_offsets(oem.smooth(model, early[1]).mean.unsqueeze(1), early[1:2])
+    assert_offsets(oem.forecast(model, steps=1).mean, early)
+    assert_offsets(oem.forecast(model, steps=1, filter="sqrt").mean, early)
+    assert_offsets(oem.forecast(model, late, 1, start="last").mean, whole)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

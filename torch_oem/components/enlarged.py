@@ -51,7 +51,8 @@ class Enlarged(StateSpaceModel):
         own: a model with its prior filled in. It is shared, and stays as it is.
         estimated: those of its "Q" and "R" that may move.
         learned: the names of the coefficients to learn.
-        unknown: by name, the prior variances of the constants to learn. The others are known exactly.
+        unknown: by name, the prior variances of the constants to learn. The others are known exactly, unless each
+            record has its own.
     """
 
     dynamics: "WithErrors"
@@ -81,9 +82,13 @@ class Enlarged(StateSpaceModel):
         free = [k for k, name in enumerate(noises) if name and name in estimated]
         Q = BlockCovariance(blocks, [k for k in range(len(blocks)) if free and k not in free])
         means, spreads, widths = [own.prior_mean], [own.prior_cov], [like.new_zeros(own.size)]
-        for error, block in zip(errors, blocks[1:], strict=True):
-            value = getattr(own, error.name)
-            widths.append(unknown.get(error.name, like.new_zeros(block.size)))
+        self._by_record, start = {**(own._by_record or {}), **unknown}, None if unknown else own._start
+        for k, (error, block) in enumerate(zip(errors, blocks[1:], strict=True), 1):
+            value, width = getattr(own, error.name), self._by_record.get(error.name, like.new_zeros(block.size))
+            if start and start.mean.shape[-1] == sum(dynamics.sizes) and error.name in self._by_record:
+                value = start.mean.split(dynamics.sizes, -1)[k].to(like)
+                width = pool(start.variance.split(dynamics.sizes, -1)[k], torch.Size(), 1)
+            widths.append(width.to(like))
             means.append(like.new_zeros(block.size) if error.fades else value)
             spreads.append(_times(block, 1 / (1 - value.square())) if error.fades else _diagonal(widths[-1]))
         runs = max((mean.shape[:-1] for mean in means), key=len)
@@ -100,7 +105,7 @@ class Enlarged(StateSpaceModel):
         self.register_buffer("_is_unknown", torch.cat(widths) > 0)
         self.usual_sd, self._angles, self._column_ranges = own.usual_sd, own._angles, own._column_ranges
         self._state_ranges = None if own._state_ranges is None else pad(own._state_ranges, (0, self.size - own.size))
-        self._start, self._ending = (None, None) if unknown else (own._start, own._ending)
+        self._start, self._ending = start, None if unknown else own._ending
         self._learned, self._blocks = tuple(learned), {name: k for k, name in enumerate(noises) if name}
 
     @property

@@ -72,11 +72,16 @@ def own_estimate(estimate: Estimate, whole: Enlarged, options: FitOptions) -> Es
     own |= {
         name: errors[path][0, 0] for name in whole._learned if (path := f"dynamics.lags.{name}.coefficients") in errors
     }
-    for name in ("bias", "offsets"):
-        if getattr(options, name):
-            place = whole.place(name)
-            value, own[name] = _pooled(summary.last_state[..., place], summary.last_variance[..., place], model)
-            setattr(model, name, value)
+    constants = whole._by_record or {}
+    for name in constants:
+        place = whole.place(name)
+        value, own[name] = _pooled(summary.last_state[..., place], summary.last_variance[..., place], model)
+        setattr(model, name, value)
+    # A mean over records may suit none of them, so every later filter finds each record's own again.
+    are_means = (
+        summary.last_rows.record is not None or summary.last_state.shape[:-1].numel() > model.Q.batch_shape.numel()
+    )
+    model._by_record = {name: prior for name, prior in constants.items() if are_means or not getattr(options, name)}
     for name in names:
         getattr(model, name).has_value = True
     return replace(
