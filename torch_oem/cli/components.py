@@ -3,6 +3,7 @@
 import csv
 import re
 from functools import reduce
+from typing import Any
 
 import torch
 
@@ -19,7 +20,7 @@ from torch_oem.components import (
     Season,
     Sum,
 )
-from torch_oem.covariances import DiagonalCovariance
+from torch_oem.covariances import DiagonalCovariance, ScalarCovariance, ScaledCovariance
 from torch_oem.model import StateSpaceModel
 
 _START = rf"\s*(?:{'|'.join(COMPONENTS)})\s*(?:[:+]|$)"
@@ -35,8 +36,25 @@ def build(text: str, columns: int = 1, runs: tuple[int, ...] = ()) -> Component:
     return reduce(Sum, (_component(term.strip(), columns, runs) for term in re.split(rf"\+(?={_START})", text)))
 
 
+def with_Q_taken(model: StateSpaceModel, flags: dict[str, Any]) -> dict[str, Any]:
+    """Give `--q` to components, new or saved, that have variances of their own. Return the flags that are left."""
+    if isinstance(model, LocalLinearTrend):
+        return flags | {"q_structure": flags["q_structure"] or ("diagonal" if "Q" in flags["estimate"] else None)}
+    is_open = isinstance(model, ConstantVelocity) and (flags["q_structure"] or type(model.Q) is not ScaledCovariance)
+    if is_open or isinstance(model, LocalLevel) or not isinstance(model, Component):
+        return flags
+    if flags["q_structure"]:
+        raise ValueError("--q-structure does not apply to these components, which have variances of their own")
+    if flags["q"] is not None:
+        set_variances(model, flags["q"], "--q")
+    return flags | {"q": None}
+
+
 def set_variances(model: StateSpaceModel, text: str, flag: str) -> None:
     """Give Q its value from a flag: one number, or each named variance in turn, for every column."""
+    for block in getattr(model.Q, "blocks", [model.Q]):
+        if not isinstance(block, DiagonalCovariance | ScalarCovariance | ScaledCovariance):
+            raise ValueError(f"{flag} takes the components' variances, but one of them has a {type(block).__name__}")
     variances = as_vector(numbers(text, flag), model.Q.raw.shape[-1], flag)
     if variances.ndim > 1 or (variances < 0).any():
         raise ValueError(f"{flag} takes the components' variances: a number or a flat list, none of them negative")

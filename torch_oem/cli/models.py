@@ -172,19 +172,11 @@ def build(
         raise ValueError("--transition belongs to --model linear")
     if is_whole and (flags["observation_matrix"] is not None or observation is not None):
         raise ValueError(f"the model {flags['model']} has its own observation operator")
-    if is_ready(source):
-        model: StateSpaceModel = components.build(source, columns, runs)
-        if source == "local-trend":
-            structure = flags["q_structure"] or ("diagonal" if "Q" in flags["estimate"] else None)
-            flags = flags | {"q_structure": structure}
-        elif flags["q_structure"] is None:
-            if flags["q"] is not None:
-                components.set_variances(model, flags["q"], "--q")
-            flags = flags | {"q": None}
-        elif source != "constant-velocity":
-            raise ValueError("--q-structure does not apply to these components, which have variances of their own")
-    elif is_whole:
-        model = source
+    if is_whole:
+        model: StateSpaceModel = components.build(source, columns, runs) if is_ready(source) else source
+        flags = (
+            components.with_Q_taken(model, flags) if is_ready(source) or flags["q"] or flags["q_structure"] else flags
+        )
     else:
         dynamics = _dynamics(source, flags, size)
         if flags["observation_matrix"] is not None:
