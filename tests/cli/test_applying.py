@@ -125,3 +125,68 @@ def test_bad_input_loses_nothing():
     ]:
         assert message in refusal("smooth", *arguments)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_saved_model_remembers_its_id():
+    long = pd.concat([TABLE[:20].assign(id="p"), (TABLE[20:] + 50).assign(id="q")])
+    long.to_csv("long.csv")
+    oem.fit(oem.LocalLevel(2, 1.0, 1.0), long, id="id", estimate="none").save("long.pt")
+    model = oem.load("long.pt")
+    stated = table("smooth", "long.csv", "--model", "long.pt", "--id", "id")
+    assert stated.id.tolist() == ["p"] * 20 + ["q"] * 20
+    pd.testing.assert_frame_equal(table("smooth", "long.csv", "--model", "long.pt"), stated)
+    pd.testing.assert_frame_equal(table("smooth", "-", "--model", "long.pt", input=long.to_csv()), stated)
+    for given in (long, iter([long[:7], long[7:]]), dict(list(long.groupby("id")))):
+        found = oem.smooth(model, given).observations
+        assert found.index.get_level_values(0).tolist() == stated.id.tolist()
+        np.testing.assert_allclose(found.a, stated.a, 1e-7)
+    assert "id" not in table("smooth", "long.csv", "--model", "long.pt", "--id", "none")
+    assert len(table("smooth", "-", "--model", "long.pt", input=TABLE.to_csv())) == 40
+    assert "one record" in refusal("fit", "long.csv", "--model", "long.pt", "--print-states")
+
+
+def test_smooth_tracks_as_the_result_does():
+    steps, noise = normal(2, 800).numpy()
+    jumping = pd.DataFrame({"y": 0.3 * steps.cumsum() + noise * np.repeat([0.1, 3], 400)})
+    jumping.to_csv("jump.csv", index=False)
+    found = table("smooth", "jump.csv", "--track")
+    assert found.y_sd[700] > 3 * found.y_sd[300]
+    np.testing.assert_allclose(found[["y", "y_sd"]], oem.fit(oem.LocalLevel(1), jumping, track=True).smoothed, 0, 5e-3)
+
+
+@pytest.mark.parametrize("ids", [(), ("--id", "id")])
+def test_future_rows_may_have_standard_deviations(ids):
+    rows = pd.DataFrame({"day": range(9), "y": [*normal(6).tolist(), *[None] * 3], "x": normal(9).numpy(), "acc": 2.0})
+    options = ("--model", "local-level+regression:x", "--sd", "y=acc", "--estimate", "none", "--q", 1, "--r", 1, *ids)
+
+    def variances(*future):
+        own = rows.assign(acc=[*rows.acc[:6], *future])
+        text = (pd.concat([own.assign(id="p"), own.assign(id="q", acc=2.0)]) if ids else own).to_csv(index=False)
+        found = table("forecast", "-", "--steps", 3, *options, input=text)[:3]
+        return ((found.y_upper - found.y) / 1.959963985) ** 2
+
+    np.testing.assert_allclose(variances(5, None, 1) - variances(None, None, None), [25 - 4, 0, 1 - 4], atol=1e-5)
+
+
+def test_a_missing_future_input_is_named():
+    model = oem.fit(oem.Regression("x"), pd.DataFrame({"y": [1, 2.5], "x": [1, 2.0]}), estimate="none").model
+    with pytest.raises(ValueError, match="'x' is missing or infinite at step 2"):
+        oem.forecast(model, steps=2, future_inputs={"x": [1, np.nan]})
+
+
+def test_q_sets_the_variances_of_a_saved_sum():
+    oem.fit(oem.LocalLinearTrend(1) + oem.Season(4), TABLE[["a"]], estimate="none").save("sum.pt")
+    for q, expected in [(0.1, [0.1] * 3), ("[0.1,0.2,0.3]", [0.1, 0.2, 0.3])]:
+        options = ("--columns", "a", "--estimate", "none", "--q", q, "--r", 1)
+        saved, new = (answer("fit", "data.csv", "--model", m, *options) for m in ("sum.pt", "local-trend+season:4"))
+        assert list(saved["variances"].values())[:3] == pytest.approx(expected) and saved["Q"] == new["Q"]
+
+
+def test_smooth_resumes_only_on_the_whole_record(blank_report):
+    TABLE[:30].to_csv("old.csv")
+    TABLE[30:].to_csv("new.csv")
+    options = ("--estimate", "none", "--q", 1, "--r", 1, "--out", "run")
+    table("smooth", "old.csv", *options)
+    assert "pass --model run" in refusal("smooth", "new.csv", *options, "--resume")
+    advised, whole = table("smooth", "new.csv", "--model", "run"), table("smooth", "blank.csv", *options, "--resume")
+    np.testing.assert_allclose(advised[["a", "b_sd"]], whole[["a", "b_sd"]][30:], 1e-7)

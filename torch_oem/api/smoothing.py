@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,8 +18,10 @@ from torch_oem.data import lanes
 from torch_oem.data.series import Rows, for_runs
 from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting import scales
+from torch_oem.fitting.estimate import Estimate
 from torch_oem.fitting.first_guess import guess_from_data, require_separate_members
 from torch_oem.fitting.options import FitOptions
+from torch_oem.fitting.smoothed import rewind
 from torch_oem.inputs import Block, Source
 from torch_oem.inputs.gross_values import opening_rows
 from torch_oem.labels import Labels, has_time
@@ -100,6 +102,13 @@ class Smoothed:
         return pad_sequence(list(records), padding_value=torch.nan)
 
 
+class Tracked(NamedTuple):
+    """Observations over which a fit tracked Q and R. Those are tracked again, as for its `smoothed`."""
+
+    observations: Any
+    estimate: Estimate
+
+
 def smooth(
     model: StateSpaceModel,
     observations: Any,
@@ -160,6 +169,7 @@ def smooth_in_pieces(
     filter, members, outliers = as_in_fit(model, filter, members, outliers)
     threshold = 4.0 if outliers is True else outliers or None
     options = FitOptions(filter=filter, members=members, seed=seed, outliers=threshold, engine=engine)
+    observations, tracked = observations if isinstance(observations, Tracked) else (observations, None)
     source = Source(model, observations, dt, inputs, step=step, id=id, angles=angles, sd=sd, grid=grid, start=start)
     source.joins_records = not callable(filter)
     reading = Reading(source, screens=outliers is None)
@@ -168,7 +178,7 @@ def smooth_in_pieces(
         for name, covariance in {"Q": given.Q, "R": given.R}.items()
         if not (covariance.has_value or covariance._has_moved()) and covariance.variances.any()
     ]
-    pieces = _pieces(reading, options, lag)
+    pieces = _pieces(reading, options, lag, tracked)
     return iter(without_autocast(lambda: next(pieces, None)), None)
 
 
@@ -215,13 +225,17 @@ class Reading:
 
 
 @torch.no_grad()
-def _pieces(reading: Reading, options: FitOptions, lag: int | None) -> Iterator[Smoothed]:
+def _pieces(reading: Reading, options: FitOptions, lag: int | None, tracked: Estimate | None) -> Iterator[Smoothed]:
     blocks, model, done = iter(reading), reading.source.model, 0
     first = opening = next(blocks)
     if first.record is not None:
         opening = lanes.openings(first, scales.usual_rows(first.y[:1, :1].expand(1, len(reading.labels.records), -1)))
+    if tracked:
+        options = tracked.options
+        rewind(model, options.names, tracked.history[0])
     guess_from_data(model, opening, options.outliers)
-    loop = smoothing_loop(options.step(model._shallow_copy()), options.seed, first, EngineChoice(options.engine))
+    step = options.step(model._shallow_copy(), tracked.floors if tracked else None)
+    loop = smoothing_loop(step, options.seed, first, EngineChoice(options.engine))
     require_separate_members(loop.model, loop.state, first.arguments(0)[2])
 
     def all_blocks() -> Iterator[Rows]:

@@ -21,9 +21,11 @@ from torch_oem.cli.fit import fit_files, require_apart
 from torch_oem.cli.models import Flags
 from torch_oem.cli.processes import is_first_process
 from torch_oem.cli.running import show, show_notices
-from torch_oem.labels import Labels
+from torch_oem.inputs import Source
+from torch_oem.labels import Labels, has_time
 from torch_oem.model import StateSpaceModel
 from torch_oem.output import export
+from torch_oem.storage import checkpoint
 
 # With any of these there is a fit even if nothing is estimated, and it uses them or refuses them.
 OF_A_FIT = ["out", "resume", "json", "learn", "epochs", "iterations", "e_step", "track", "compile"]
@@ -37,12 +39,15 @@ def smooth(flags: Flags) -> None:
         options, said = {name: flags[name] for name in (*APPLYING, "lag", "step", "angles")}, list[str]()
         if _needs_fit(flags, source):
             flags = flags | {"files": stack.enter_context(reading.kept_on_disk(flags["files"]))}
+            if flags["resume"] and flags["out"]:
+                _require_first_rows(flags, source)
             lags = {"lag": None}
             options, flags = (options | lags, flags) if _e_step_is_lagged(flags) else (options, flags | lags)
             result = _fit(flags, source, stdout)
             model, said = result.model, result.warnings
             model._ending = getattr(source, "_ending", None)  # the rows start where they did in the fit
             observations, _ = reading.read(flags | {"resume": False}, source, in_blocks=True, quietly=True)
+            observations = smoothing.Tracked(observations, result._estimate) if flags["track"] else observations
         else:
             observations, first = reading.read(flags, source, in_blocks=True)
             model = models.for_record(source, flags, first)
@@ -62,9 +67,9 @@ def forecast(flags: Flags) -> None:
     with _command(flags) as (source, stdout):
         as_count(flags["steps"], "steps")
         names = reading.input_names(flags, source)
-        inputs = flags["future_inputs"] and future.from_file(flags, names)
+        inputs = flags["future_inputs"] and future.from_file(flags, names, source)
         if flags["files"]:
-            last_rows = future.LastRows(flags["steps"]) if names and inputs is None else None
+            last_rows = future.LastRows(names, flags["steps"]) if names and inputs is None else None
             model = _fit(flags, source, stdout, last_rows).model
             inputs = last_rows.inputs if last_rows else inputs
         elif not models.is_saved(flags["model"]) or _needs_fit(flags, source) or models.start_of(flags) == "prior":
@@ -102,6 +107,21 @@ def _require_new(output: Path, flags: Flags) -> None:
         with contextlib.suppress(OSError):  # most flags name no file
             if os.path.samestat(output.stat(), os.fstat(sys.stdin.fileno()) if path == "-" else Path(path).stat()):
                 raise ValueError(f"--output would write over {output}, which is an input. Choose another name")
+
+
+def _require_first_rows(flags: Flags, source: Any) -> None:
+    """Refuse to resume on rows that start later than the run's, whose earlier rows the smoother would never see."""
+    if (saved := checkpoint.load(flags["out"])) is None or saved["labels"].get("records"):
+        return
+    observations, first = reading.read(flags | {"resume": False}, source, in_blocks=True, quietly=True)
+    rows = next(iter(Source(models.for_record(source, flags, first), observations, step=flags["step"]))).rows
+    began = saved["estimation"]["first_row"].get("time")
+    if began is not None and rows.time is not None and (rows.time[has_time(rows.time)][:1] > float(began.max())).any():
+        raise ValueError(
+            f"smooth --resume needs the whole record, but these rows start later than those in {flags['out']}. To "
+            f"smooth new rows from the run's last state, pass --model {flags['out']} in place of --out and --resume. "
+            "After that, fit --resume adds them to the run"
+        )
 
 
 def _needs_fit(flags: Flags, source: Any) -> bool:

@@ -20,12 +20,12 @@ from torch_oem.labels import Labels, encode_times
 from torch_oem.model import StateSpaceModel
 from torch_oem.output import tables
 
+ONE_RECORD = "--print-states prints the states of one record. With --json, --id or several files, use --out"
+
 
 def run(flags: Flags) -> None:
     if flags["print_states"] and (flags["json"] or len(flags["files"]) > 1 or flags["id"] not in (None, "none")):
-        raise ValueError(
-            "--print-states prints the states of one record. With --json, --id or several files, use --out"
-        )
+        raise ValueError(ONE_RECORD)
     stdout = sys.stdout
     # Standard output is for the result alone, whatever the user's model prints.
     with contextlib.redirect_stdout(sys.stderr):
@@ -52,6 +52,8 @@ def fit_files(
         is_online = method == "online" or (flags["track"] and method == "auto")
         is_live = states is not None or bool(reading.is_pipe(flags["files"][0]) and flags["out"])
         observations, first = reading.read(flags, source, in_blocks=(is_online or is_live) and not cut)
+        if states and first.ids is not None and not first.places:  # by a saved model's own id
+            raise ValueError(ONE_RECORD)
         model = models.for_record(source, flags, first)
         printer = states and _StatePrinter(model, first, states)
     options = {"callback": printer, "step": flags["step"], "angles": flags["angles"], "start": models.start_of(flags)}

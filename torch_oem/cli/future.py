@@ -8,14 +8,17 @@ import pandas as pd
 
 from torch_oem.cli import reading
 from torch_oem.cli.models import Flags
+from torch_oem.inputs.matching import id_column
 from torch_oem.io import Record
+from torch_oem.model import StateSpaceModel
 
 
-def from_file(flags: Flags, names: list[str]) -> pd.DataFrame:
+def from_file(flags: Flags, names: list[str], source: Any) -> pd.DataFrame:
     """Return the table of `--future-inputs`, which is read as the observations are."""
     if not names:
         raise ValueError("--future-inputs would be ignored, since the model takes no inputs")
     options = {name: flags[name] for name in ("time", "id", "decimal", "encoding")}
+    options["prefer_id"] = id_column(source) if isinstance(source, StateSpaceModel) else None
     record = reading.whole(flags["future_inputs"], options | {"columns": names, "missing": ["none"]})
     return _table(record, dict(zip(names, record.values.T, strict=True)), record.present, flags["steps"])
 
@@ -23,9 +26,9 @@ def from_file(flags: Flags, names: list[str]) -> pd.DataFrame:
 class LastRows:
     """Call it on the observations for those up to the last value. The rows after that are then its `inputs`."""
 
-    def __init__(self, steps: int) -> None:
+    def __init__(self, names: list[str], steps: int) -> None:
         self.inputs: Any = None
-        self._steps = steps
+        self._names, self._steps = names, steps
 
     def __call__(self, observations: Any) -> Any:
         if isinstance(observations, dict):
@@ -39,7 +42,7 @@ class LastRows:
     def _cut(self, record: Record) -> tuple[Record, pd.DataFrame | None]:
         is_seen = pd.Series(~np.isnan(record.values).all(1))[::-1]
         is_past = (is_seen if record.ids is None else is_seen.groupby(record.ids[::-1])).cummax().to_numpy()[::-1]
-        if not (names := [name for name in record.inputs if name != record.times.name]) or not is_past.any():
+        if not (names := [name for name in self._names if name != record.times.name]) or not is_past.any():
             return record, None
         if is_past.all():
             raise ValueError(

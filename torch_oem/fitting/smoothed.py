@@ -1,6 +1,8 @@
 """The smoothed states of a fit's own rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,11 +29,8 @@ def smoothed_end(estimate: Estimate, rows: Rows, first_mean: Tensor, first_varia
     """
     options, model = estimate.options, estimate.model._with_own_covariances()
     is_whole = len(rows) == estimate.summary.cycles
-    if options.track:  # Q and R drifted, so they are followed again
-        earliest = estimate.history[0] if is_whole else estimate.summary.last_trace[-len(rows) :][0]
-        for name in options.names:
-            covariance = getattr(model, name)
-            covariance.fit_variances(pool(getattr(earliest, f"{name}_variances"), covariance.batch_shape, 1))
+    if options.track:
+        rewind(model, options.names, estimate.history[0] if is_whole else estimate.summary.last_trace[-len(rows) :][0])
     else:
         options = replace(options, estimate="none", method="online", iterations=None, bias=False)
     step, engines = options.step(model, estimate.floors), EngineChoice(options.engine)
@@ -44,6 +43,13 @@ def smoothed_end(estimate: Estimate, rows: Rows, first_mean: Tensor, first_varia
     if not is_whole and rows.record is not None:  # the records that begin later need the model's own priors
         loop.carry = loop.carry._replace(filter=OnlineStep(begun.filter).init(options.seed, loop.runs)[0].filter)
     return Moments.join([moments for _, moments in smoothed(loop, [rows[:1], rows[1:]])])
+
+
+def rewind(model: StateSpaceModel, names: Sequence[str], earliest: Any) -> None:
+    """Give the covariances that drifted their variances at an earlier cycle, from which they are tracked again."""
+    for name in names:
+        covariance = getattr(model, name)
+        covariance.fit_variances(pool(getattr(earliest, f"{name}_variances"), covariance.batch_shape, 1))
 
 
 def _with_prior(model: StateSpaceModel, mean: Tensor, variance: Tensor) -> StateSpaceModel:

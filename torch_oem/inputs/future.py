@@ -1,6 +1,7 @@
 """The rows beyond a record's end: their times, and the inputs that the model needs there."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torch_oem._frames import in_pandas, is_instance
 from torch_oem._names import option
+from torch_oem._signatures import SD
 from torch_oem.data.series import Rows
 from torch_oem.inputs.extras import Extra, Extras
 from torch_oem.inputs.source import Source, all_rows
@@ -35,10 +37,12 @@ def future_rows(model: StateSpaceModel, labels: Labels, steps: int, inputs: Any)
         tables = _by_record(in_pandas(inputs), labels) or [inputs]
         each = [_series(model, tables[k % len(tables)], times[k :: count or 1], labels) for k in range(count or 1)]
         for name, first in each[0].items():
-            is_shared = len(tables) == 1 and all(torch.equal(first, own[name]) for own in each)
+            is_shared = len(tables) == 1 and all(torch.equal(first, own[name]) for own in each[1:])
             # In the shape (records, 1, 1), an input broadcasts against the members.
             series[name] = first if is_shared else torch.stack([own[name] for own in each], 1).view(steps, count, 1, -1)
-    return all_rows(Source(model, model.prior_mean.new_full((steps, model.R.size), torch.nan), inputs=series))
+    y, sd = model.prior_mean.new_full((steps, model.R.size), torch.nan), series.pop(SD, None)
+    rows = all_rows(Source(model, y, inputs=series))
+    return rows if sd is None else replace(rows, inputs=rows.inputs | {SD: sd.to(y)})
 
 
 def _by_record(inputs: Any, labels: Labels) -> list[Any]:
@@ -66,7 +70,26 @@ def _series(model: StateSpaceModel, inputs: Any, times: "pd.Index", labels: Labe
             f"the forecast needs the future values of {', '.join(lacking)}, for each of its {len(times):,} steps. "
             f"Pass them as {option('future_inputs')}"
         )
+    if model.sd and any(name in series for name in model.sd.values()):
+        series[SD] = _deviations(model, series, labels.columns)
+        series = {name: x for name, x in series.items() if name in model.input_names or name not in model.sd.values()}
+    for name, values in series.items():
+        for step, *_ in (~values.isfinite()).nonzero()[:1].tolist():
+            raise ValueError(
+                f"the input '{name}' is missing or infinite at step {step + 1} of the forecast. Fill it in"
+            )
     return series
+
+
+def _deviations(model: StateSpaceModel, series: dict[str, Tensor], columns: list[str]) -> Tensor:
+    """Return the standard deviations that the coming values will have: those given, and otherwise the usual ones."""
+    assert model.sd and model.usual_sd is not None
+    given = {column: series[name] for column, name in model.sd.items() if name in series}
+    for column in (column for column, values in given.items() if (values <= 0).any()):
+        raise ValueError(f"the future standard deviations in {model.sd[column]} must be positive or missing")
+    blank = torch.full((len(next(iter(given.values()))),), torch.nan)
+    sd = torch.stack([given.get(column, blank).to(model.usual_sd) for column in columns], 1)
+    return sd.where(~sd.isnan(), model.usual_sd)
 
 
 def _at(extra: Extra, times: "pd.Index", labels: Labels) -> Tensor:

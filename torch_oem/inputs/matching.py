@@ -1,4 +1,4 @@
-"""Later data against what a fitted model remembers: its columns, their units and its step."""
+"""Later data against what a fitted model remembers: its columns, their units, its ids and its step."""
 
 import contextlib
 import json
@@ -17,7 +17,14 @@ if TYPE_CHECKING:
 
 def preferences(model: StateSpaceModel) -> Any:
     """Return the options with which a reader finds a fitted model's own columns in a table that has others too."""
-    return {"prefer": model.columns, "prefer_time": _numeric_time(model)}
+    return {"prefer": model.columns, "prefer_time": _numeric_time(model), "prefer_id": id_column(model)}
+
+
+def id_column(model: StateSpaceModel) -> str | None:
+    """Return the name of the column that tells a fitted model's records apart, if it had several."""
+    labels = model._ending.labels if model._ending else {}
+    name = labels["record_name"] if labels.get("records") else None
+    return None if name in [*(model.columns or []), *model.input_names] else name
 
 
 def places_of_columns(model: StateSpaceModel, names: list[str]) -> list[int]:

@@ -26,7 +26,7 @@ from torch_oem.inputs.going_on import go_on
 from torch_oem.inputs.matching import as_fitted, places_of_columns
 from torch_oem.inputs.records import apart, are_records, by_id, end_to_end, together
 from torch_oem.inputs.reports import are_reports, by_time
-from torch_oem.inputs.tables import in_order, inputs_of, is_long_table, one_table, record_of
+from torch_oem.inputs.tables import has_fitted_ids, in_order, inputs_of, is_long_table, one_table, record_of
 from torch_oem.labels import Labels, encode_times
 from torch_oem.model import StateSpaceModel
 
@@ -117,7 +117,7 @@ class Source:
             return
         items = iter([self.observations]) if self.is_whole else self._items()
         for item in items:
-            if self._id not in (None, "none") or is_long_table(item):
+            if is_long_table(item) or (has_fitted_ids(self.model, item) if self._id is None else self._id != "none"):
                 table = self._converted(one_table([item, *items]), self.extras, 0, is_all=True)
                 yield self._together(by_id(table), Extras(), keeps_keys=True)
                 return
@@ -135,6 +135,9 @@ class Source:
 
     def _records(self) -> Block:
         named = self.observations if isinstance(self.observations, dict) else dict(enumerate(self.observations, 1))
+        known = self.model._ending.labels["records"] if self.model._ending else []
+        if self._id is None and all(str(key) in known and has_fitted_ids(self.model, named[key]) for key in named):
+            self._id = "none"  # the long table was split by its ids already
         # Plain values come with an axis for the records, and those with an index are looked up for each record.
         own, joint = (self.extras, Extras()) if self.extras.are_labelled else (Extras(), self.extras)
         records = {name: self._converted(record, own, 0) for name, record in named.items()}

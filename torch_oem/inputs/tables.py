@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torch_oem._frames import in_pandas, is_instance
+from torch_oem._frames import in_pandas, is_instance, is_labelled
 from torch_oem._signatures import SD
-from torch_oem.inputs.matching import preferences
+from torch_oem.inputs.matching import id_column, preferences
 from torch_oem.model import StateSpaceModel
 
 if TYPE_CHECKING:
@@ -29,10 +29,7 @@ def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, 
             raise ValueError(f"the record was read without sd={model.sd}. Pass that to its reader")
         is_at_step = step is None or table.step in (None, step) or table.clock.get("stated") == str(step)
         return _with_indices(model, table if is_at_step else _at_step(table, clock, step))
-    names = list(getattr(table, "columns", getattr(table, "variables", ())))
-    if is_instance(table, "pandas", "DataFrame", "Series"):
-        names += table.index.names
-    inputs = [name for name in model.input_names if name in names]
+    inputs = [name for name in model.input_names if name in _names(table)]
     known: Any = {"inputs": inputs, "width": model.R.size, "sd": model.sd, **preferences(model)}
     try:
         record = io.from_labelled(table, clock=clock, step=step, id=id, **known)
@@ -46,6 +43,16 @@ def record_of(model: StateSpaceModel, table: Any, clock: dict[str, Any] | None, 
     counted = [name for name in inputs if name != record.times.name and _dtype(table, name).kind in "iub"]
     whole = {name: record.inputs[name].astype(bool if _dtype(table, name).kind == "b" else int) for name in counted}
     return replace(record, inputs=record.inputs | whole)
+
+
+def has_fitted_ids(model: StateSpaceModel, item: Any) -> bool:
+    """Tell whether this is a table with the column of ids that the model was fitted with."""
+    return bool(name := id_column(model)) and is_labelled(item) and name in _names(in_pandas(item))
+
+
+def _names(table: Any) -> list[Any]:
+    names = list(getattr(table, "columns", getattr(table, "variables", ())))
+    return [*names, *table.index.names] if is_instance(table, "pandas", "DataFrame", "Series") else names
 
 
 def _dtype(table: Any, name: str) -> Any:

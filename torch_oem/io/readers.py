@@ -6,7 +6,8 @@ import sys
 from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from itertools import repeat
+from functools import partial
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import Any, TypedDict, Unpack, cast
 
@@ -42,6 +43,7 @@ class Options(TypedDict, total=False):
     width: int | None  # the number of columns that the model expects: empty ones are kept if they make it up
     prefer: Sequence[str] | None  # a fitted model's columns, which stand for `columns` if the table has them all
     prefer_time: str | None  # its column of plain numbers, which stands for `time` if the table has it
+    prefer_id: str | None  # its column of ids, which stands for `id` if the table has it
     clock: dict[str, Any] | None  # an earlier record's clock: only later cycles are returned
 
 
@@ -87,6 +89,12 @@ def _from_file(path: str | os.PathLike[str], options: dict[str, Any], whole: boo
 def _read(tables: Callable[[], Iterable[Table]], pipe: Source | None, options: dict[str, Any]) -> Iterable[Record]:
     if options["places"] and (blocks := list(filter(len, tables()))):
         return [reports(join(blocks), options)]
+    if options["id"] is None and options["prefer_id"]:
+        rest = iter(tables())
+        first = list(islice(filter(len, rest), 1))
+        tables = partial(chain, first, rest) if pipe else tables  # a pipe cannot be read again
+        if first and options["prefer_id"] in first[0].columns:
+            options = options | {"id": options["prefer_id"]}
     if options["id"] not in (None, "none") and (blocks := list(filter(len, tables()))):
         return [long_record(join(blocks), options)]
     return records(_once(tables(), pipe, options) if pipe else _twice(tables, options))
