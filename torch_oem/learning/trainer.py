@@ -23,11 +23,14 @@ NETWORK_WINDOW, CONSTANTS_WINDOW = 4, 10
 MOST_SCORED, MOST_COEFFICIENTS = 200, 500
 # The default optimizer's first rates, and the steps after which they decay as an inverse root.
 RATE, MATRIX_RATE, STEADY_STEPS = 0.01, 0.1, 50
-# The iterates' weights in their average grow as a power of time. For a few constants it falls from 11 to 1, since
-# these soon forget their start and then gain from every row. A network keeps improving.
+# The iterates' weights in their average grow as a power of time. For a few constants or Fisher scoring it falls from
+# 11 to 1, since these soon forget their start and then gain from every row. Otherwise a network keeps improving.
 NETWORK_POWER = 5
 # After so many steps of Fisher scoring near the answer, Q need no longer follow the parameters.
 SETTLED_STEPS = 30
+# While Fisher scoring trains a network, Q stays above this share of the analysis variance. The iterates' errors come in
+# spells, in which a filter with the usual, smaller Q can lose the state, and its gradients then ruin the weights.
+LEAST_NOISE = 0.01
 MOST_BAD_GRADIENTS = 10  # on end
 
 
@@ -63,6 +66,10 @@ class Trainer:
         return isinstance(self.optimizer, FisherScoring)
 
     @property
+    def _props_up_Q(self) -> bool:
+        return self.uses_scoring and not (self.is_few or self.estimator.model.is_linear)
+
+    @property
     def window(self) -> int:
         is_long = (self.is_few and not self.rates) or self.uses_scoring or self.estimator._loss == "likelihood"
         return CONSTANTS_WINDOW if is_long else NETWORK_WINDOW
@@ -90,6 +97,8 @@ class Trainer:
             groups = [group for _, groups in self._latest for group in groups]
             if self._has_sound_gradients(int(trace.cycle[-1])) and (groups or not self.uses_scoring):
                 self._step(groups, count)
+                if self._props_up_Q and estimator._loop:
+                    estimator._loop.limit_Q(lambda _: LEAST_NOISE * trace.variance.flatten(0, -2).median(0).values)
             self._zero_gradients()
         self._latest = []
         return trace
@@ -119,6 +128,8 @@ class Trainer:
         assert self.estimator._loop is not None
         self.estimator._loop.release_all()
         self.estimator._loop.keep_up(0)
+        if self._props_up_Q:
+            self.estimator._loop.limit_Q(lambda floor: 1e-6 * floor)
 
     def mean_over_ranks(self, value: float) -> float:
         own = [torch.tensor(value, dtype=torch.float64)]
@@ -170,7 +181,7 @@ class Trainer:
                 group["lr"] = rate * (1 + progress.steps / STEADY_STEPS) ** -0.5
             optimizer.step()
         progress.averaged += 1
-        power = 1 + 300 / (progress.averaged + 30) if self.is_few else NETWORK_POWER
+        power = 1 + 300 / (progress.averaged + 30) if self.is_few or self.uses_scoring else NETWORK_POWER
         now, weight = [item.detach().clone() for item in self.parameters], (power + 1) / (progress.averaged + power)
         progress.averages = [
             old.to(new).lerp(new, weight) for old, new in zip(progress.averages or now, now, strict=True)

@@ -1,7 +1,7 @@
 """Filter one batch of trajectories after another, with one running estimate of Q and R."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -103,6 +103,15 @@ class Trajectories(Loop):
         estimates = estimates._replace(noise=noise, updates=estimates.updates.clamp(max=age))
         self.carry = self.carry._replace(estimates=estimates)
         self.position = self.position._replace(ticks=min(self.position.ticks, age))
+
+    def limit_Q(self, floor: Callable[[Tensor], Tensor]) -> None:
+        """Replace the least variances that an estimated Q may have, given the present ones."""
+        if (estimates := self.carry.estimates) is not None and "Q" in estimates.noise:
+            Q = estimates.noise["Q"]
+            noise = estimates.noise | {
+                "Q": Q | {"floor": floor(Q["floor"]).to(Q["floor"]).expand_as(Q["floor"]).clone()}
+            }
+            self.carry = self.carry._replace(estimates=estimates._replace(noise=noise))
 
     @torch.no_grad()
     def filter(self, rows: Rows) -> Filtered:
