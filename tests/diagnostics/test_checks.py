@@ -213,3 +213,11 @@ def test_a_season_s_shared_variance_is_judged_at_the_variable_that_names_it(monk
     monkeypatch.setattr(checks, "_unfinished", lambda estimate: findings[1:3])
     assert [text for text in result.warnings if "Flag" in text] == ["Flag 0: Q of 'level'.", "Flag 3: Q of 'season'."]
     assert result.converged
+
+
+def test_days_that_are_never_seen_do_not_make_a_level_s_variance_look_like_zero():
+    y = 0.3 * noise(280, 1)[:140].cumsum(0) + 0.5 * noise(280, 1)[140:]
+    y[torch.arange(140) % 7 > 4] = torch.nan
+    result = oem.fit(oem.LocalLevel(1) + oem.Season(7), y[:84])
+    assert result.variances["level"] > 0.03 and variances.relative_errors(result._estimate, "Q")[0] > 0.4
+    assert not any("at zero" in text and "'level'" in text for text in result.warnings)

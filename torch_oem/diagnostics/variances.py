@@ -82,10 +82,12 @@ def near_zero(estimate: Estimate, name: str) -> Tensor:
     beside = (trace.variance if name == "Q" else trace.innovation_variance).nanmedian(0).values
     if name == "R" and estimate.model.usual_sd is not None:
         beside = beside / estimate.model.usual_sd.to(beside).square()
-    if name == "Q" and terms.coefficients(estimate) and not estimate.kinds:
-        # A level is as unsure as the coefficients beside it. Take the variance that it would have alone.
+    if name == "Q" and (terms.coefficients(estimate) or terms.variances(estimate)) and not estimate.kinds:
+        # A level is as unsure as the coefficients beside it, or as the days of a season that no row shows.
+        # Take the variance that it would have alone.
         seen = trace.innovation_variance.nanmedian(0).values.tile(covariance.size // estimate.model.R.size)
-        beside = beside.minimum((covariance.variances.detach() * seen).sqrt())
+        is_borrowed = (beside > 1e3 * seen) | bool(terms.coefficients(estimate))
+        beside = beside.minimum((covariance.variances.detach() * seen).sqrt()).where(is_borrowed, beside)
     # An average still remembers how a moving estimate came down to zero.
     last, beside = (pool(part, covariance.batch_shape, 1) for part in (getattr(trace, f"{name}_variances")[-1], beside))
     variances = covariance.variances.detach()
