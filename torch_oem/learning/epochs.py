@@ -33,7 +33,7 @@ from torch_oem.passes.summary import MOST_CYCLES, History
 FEW_RECORDS, MANY_RECORDS = 8, 32
 # Where epochs are not given, training sees so many rows, or with Fisher scoring values, within bounds on its cycles.
 # A model whose cycles are cheap, since it has few weights, gets a multiple of that.
-GRADIENT_ROWS, GRADIENT_CYCLES, CHEAP_MULTIPLE = 12_800, (1600, 20_000), 3
+GRADIENT_ROWS, GRADIENT_CYCLES, CHEAP_MULTIPLE = 19_200, (2400, 20_000), 2
 SCORING_VALUES, SCORING_CYCLES = 1.5e5, (800, 6000)
 VALIDATED_CYCLES = 200_000
 # Training stops when neither so many epochs nor so many cycles have improved the held-out score.
@@ -190,7 +190,7 @@ class Epochs(Procedure):
             return self.loop.longest_replayed
         sharing = records / max(model.Q.batch_shape.numel(), 1)
         if self.trainer.uses_scoring:
-            multiple = 1 if self.trainer.is_few else 2 * CHEAP_MULTIPLE
+            multiple = 1 if self.trainer.is_few else 3 * CHEAP_MULTIPLE
             return min(multiple * max(SCORING_VALUES / (sharing * model.R.size), SCORING_CYCLES[0]), SCORING_CYCLES[1])
         multiple = 1 if self.trainer.weights >= COSTLY_WEIGHTS else CHEAP_MULTIPLE
         return min(multiple * max(GRADIENT_ROWS / sharing, GRADIENT_CYCLES[0]), GRADIENT_CYCLES[1])
