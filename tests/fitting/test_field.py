@@ -63,3 +63,10 @@ def test_gaps_leave_no_trace_of_the_weather_in_the_mean():
     y = with_gaps(pattern + 3 * normal(20, 1, seed=1), 0.4)
     mean = oem.fit(oem.Field(grid), y, estimate="none").model.dynamics.mean
     assert (mean - pattern).std() < 0.01 < 0.3 < (y.nanmean(0) - pattern).std()
+
+
+def test_a_result_is_printed_without_the_dense_matrix(monkeypatch):
+    grid = oem.Grid({"y": range(20), "x": range(30)})
+    y = twin(grid, 4, [0.5], 0.01, variance=1.0, length=3.0)[2]
+    monkeypatch.delattr(oem.FieldCovariance, "_matrix")
+    assert "length" in str(oem.fit(oem.Field(grid), y, members=6, method="online"))

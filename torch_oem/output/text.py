@@ -89,7 +89,7 @@ def _table(report: Report, name: str, title: str) -> list[str]:
         table.append(["std. error", *(_rounded(value, 2) for value in values)])
         ends = intervals_of(report.estimate, name) or []
         table.append(["95% interval", *(_span(*ends[i]) for i in shown)])
-    is_small = len(reported) <= LARGEST_PRINTED_MATRIX
+    is_small = len(reported) <= LARGEST_PRINTED_MATRIX and not by_field  # whose matrix may be huge
     if is_small and (matrix := over_runs(covariance.matrix, 2)[shown][:, shown]).tril(-1).any():
         correlations = (matrix / outer(variances[shown].sqrt())).nan_to_num()
         for j, column in enumerate(correlations.tolist()[:-1]):
