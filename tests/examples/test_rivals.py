@@ -17,7 +17,7 @@ def study(monkeypatch):
 def test_the_quick_study_scores_every_method_in_every_setting(study, tmp_path, capsys):
     study("rivals.__main__").main(["--quick", "--out", str(tmp_path / "scores.json")])
     scores = json.loads((tmp_path / "scores.json").read_text())
-    assert [len(column) for column in scores.values()] == [10] * 5 + [8]  # two more first guesses where there is a true Q
+    assert [len(column) for column in scores.values()] == [10] * 5 + [8]  # a true Q gets two more first guesses
     assert all(0 < score["rmse"] < 5 for column in scores.values() for score in column.values())
     assert "| Berry-Sauer |" in capsys.readouterr().out
 
