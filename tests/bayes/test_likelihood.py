@@ -42,19 +42,32 @@ def test_a_second_derivative_is_right(model):
     assert torch.autograd.functional.hessian(likelihood, q).item() == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("scale", [1, 0.01], ids=["above the noise floor", "partly below it"])
 @pytest.mark.parametrize("dt", [None, [1, 0.5, 1, 0.7, 1, 1]], ids=["compiled", "in torch"])
-def test_the_square_root_filters_pass_back_gives_the_gradient_of_autograd(dt, monkeypatch):
+def test_the_square_root_filters_pass_back_gives_the_gradient_of_autograd(dt, scale, monkeypatch):
     model = oem.StateSpaceModel(oem.systems.Lorenz63(), 0.3, 0.5, [[1, 0, 1], [0, 2, 0]], prior_mean=5.0)
     y = model.simulate(6, batch_shape=(2,))[1]
     y[2, 1, 0] = torch.nan
     likelihood, outcomes = oem.bayes.Likelihood(oem.SquareRootFilter(model, 8), y, dt=dt), []
-    for kernels in "10":
+    for kernels in "01":
         monkeypatch.setenv("TORCH_OEM_KERNELS", kernels)
         q, r, rho = inputs = leaves([[0.4, 0, 0], [0.1, 0.5, 0], [0, 0.2, 0.3]], [[0.6, 0], [0.2, 0.5]], 27)
-        value = likelihood(q @ q.T, r @ r.T, {"dynamics.rho": rho})
-        outcomes.append((type(value.grad_fn).__name__, value, torch.autograd.grad(value, inputs)))
-    assert [name == "_FirstOrderBackward" for name, *_ in outcomes] == [True, False]
-    torch.testing.assert_close(outcomes[0][1:], outcomes[1][1:], atol=1e-8, rtol=1e-8)
+        value = likelihood(scale**2 * q @ q.T, r @ r.T, {"dynamics.rho": rho})
+        outcomes.append((value, torch.autograd.grad(value, inputs)))
+        monkeypatch.setattr(likelihood._pass, "_by_autograd", None)  # so the second round cannot fall back on it
+    torch.testing.assert_close(*outcomes, atol=1e-8, rtol=1e-8)
+
+
+def test_the_square_root_filter_iterates_only_if_it_is_told_to():
+    model = oem.StateSpaceModel(oem.systems.Lorenz63(steps=25), 0.3, 0.5, prior_mean=5.0, prior_cov=4.0)
+    y = model.simulate(3)[1]
+
+    def filtered(forecasts):
+        result = oem.fit(model, y, estimate="none", filter=lambda own: oem.SquareRootFilter(own, forecasts=forecasts))
+        return pytest.approx(result.log_likelihood.item())
+
+    assert oem.bayes.Likelihood(model, y)().item() == filtered(1) != filtered(None).expected
+    assert oem.bayes.Likelihood(oem.SquareRootFilter(model, forecasts=2), y)().item() == filtered(2)
 
 
 @pytest.mark.parametrize("kind", ["SquareRootFilter", "EnsembleKalmanFilter"])

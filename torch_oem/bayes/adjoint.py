@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_oem._linalg import apply, centred, cholesky, outer, sample_covariance, symmetric, whitener
+from torch_oem._linalg import apply, centred, cholesky, diagonal, outer, regress, sample_covariance, symmetric, whitener
 from torch_oem.data.series import Rows
 from torch_oem.data.state import Linearization
 from torch_oem.data.step_length import StepLength
 from torch_oem.filters import SquareRootFilter
+from torch_oem.filters.square_root import least_noise
 from torch_oem.model import StateSpaceModel
 from torch_oem.passes.loop import Loop
 from torch_oem.step import OnlineStep
@@ -43,12 +44,12 @@ class Recording(StateSpaceModel):
 def with_gradient(model: StateSpaceModel, members: int, rows: Rows, seed: int) -> Tensor | None:
     """Return the log-likelihood, whose graph has its first derivatives by Q, R and the dynamics' parameters.
 
-    The model is in float64, with a linear observation operator, no bias, and fewer variables than members. The result
-    is None if members left the model's domain.
+    The model is in float64, with a linear observation operator, no bias, and fewer variables than members. The filter
+    does not iterate. The result is None if members left the model's domain.
     """
     with torch.no_grad():
         recording = Recording(model, rows)
-        step = OnlineStep(SquareRootFilter(recording, members), keeps_steps=True)
+        step = OnlineStep(SquareRootFilter(recording, members, forecasts=1), keeps_steps=True)
         trace = Loop.over(rows, step, seed).trace(rows)
     if len(recording.forecasts) != len(rows):
         return None
@@ -95,6 +96,7 @@ def _slopes(
     L = cholesky(sample_covariance(before))
     W, anomalies, h = whitener(L), 2 * centred(after) / (m - 1), apply(steps.operator.mT, w)
     frames, own = centred(before) @ W.mT, (outer(h) - steps.information) / 2
+    is_floored, floor_slopes = _noise_floor(steps, before, after)
     lower = torch.ones_like(L[0]).tril() - torch.eye(L.shape[-1]).to(L) / 2
     # By the mean and covariance of each analysis, then by each forecast's covariance and members.
     by_mean, by_analysis = torch.zeros_like(h), torch.zeros_like(L)
@@ -103,6 +105,7 @@ def _slopes(
         later = by_mean[k].unsqueeze(-2) @ T[k]
         by_P[k] = own[k] + symmetric(T[k].mT @ by_analysis[k] @ T[k] + h[k].unsqueeze(-1) * later)
         by_forecasts[k] = (h[k].unsqueeze(-2) + later) / m + anomalies[k] @ by_P[k]
+        by_forecasts[k] += floor_slopes[k] * diagonal(by_P[k]).unsqueeze(-2)
         if k:
             by_members = pull_back(k, by_forecasts[k])
             by_mean[k - 1] = by_members.sum(-2)
@@ -110,7 +113,19 @@ def _slopes(
             by_analysis[k - 1] = symmetric(W[k].mT @ (L[k].mT @ by_members.mT @ frames[k] * lower) @ W[k])
     through_gain = G.mT @ by_analysis @ G - apply(G.mT, by_mean).unsqueeze(-1) * w.unsqueeze(-2)
     by_R = (outer(w) - steps.precision) / 2 + symmetric(through_gain)
-    return by_P * outer(steps.noise_scale), by_R, by_forecasts
+    return by_P.masked_fill(is_floored.diag_embed(), 0) * outer(steps.noise_scale), by_R, by_forecasts
+
+
+@torch.enable_grad()
+def _noise_floor(steps: Linearization, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+    """Flag the variances of Q that the filter replaced by its floor, and return those floors' derivatives by `after`.
+
+    Each depends only on its own variable there. Of `before` it depends only on the span, which is the fixed frame's.
+    """
+    after = after.detach().requires_grad_()
+    floor = least_noise(after, before, regress(after, before), after.var(-2))
+    is_floored = floor > diagonal(steps.Q) * steps.noise_scale.square()
+    return is_floored, torch.autograd.grad(floor[is_floored].sum(), after)[0]
 
 
 def _differenced(compiled: Any, members: Tensor, by_forecast: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ class Likelihood:
     Args:
         model: a model, or a filter built on one. A linear model gets the Kalman filter, under which it starts diffuse
             unless it has a prior. Any other gets the square-root filter, with 50 members or ten more than it has
-            variables. The model is not modified.
+            variables. That filter iterates only if it is given a number of `forecasts`. The model is not modified.
         observations: the record, in any form that `fit` takes. The log-likelihoods of several runs or records are
             added.
         id: the column that names each row's record in a long table, as in `fit`.
@@ -76,6 +76,8 @@ class Likelihood:
         source = Source(own, observations, dt, inputs, step=step, id=id, angles=angles, sd=sd)
         self.model, self.rows = source.model, all_rows(source)
         self.filter = copy.deepcopy(model, {builtins.id(model.model): self.model})
+        if isinstance(self.filter, SquareRootFilter) and self.filter._threshold > 0:
+            self.filter._most_forecasts = 1  # the likelihood would jump wherever a trial's outcome changes
         if self.filter.is_exact and self.model._starts_diffuse:
             guess_prior(self.model, self.rows)  # only for its scale
         self._pass = _Pass(self.filter, self.rows, seed)
@@ -134,7 +136,7 @@ class Likelihood:
         # The backward passes repeat the arithmetic of exactly these two classes, which a subclass may change.
         if type(filter) is KalmanFilter:
             return all(name.startswith((_DYNAMICS, _OBSERVATION, _PRIOR)) for name in names)
-        if type(filter) is not SquareRootFilter or filter.members <= model.size:
+        if type(filter) is not SquareRootFilter or filter.members <= model.size or filter._most_forecasts > 1:
             return False
         is_supported = model._observes_linearly and model.bias is None and model.prior_mean.dtype == torch.float64
         return is_supported and all(name.startswith(_DYNAMICS) for name in names)

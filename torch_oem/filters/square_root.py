@@ -87,9 +87,7 @@ class SquareRootFilter(EnsembleFilter):
         forecast = replace(forecast, members=members, memory={**forecast.memory, "frame": -forecast.memory["frame"]})
         anomalies, before = members - forecast.mean.unsqueeze(-2), centred(before)
         C, F = anomalies.mT @ anomalies / (self.members - 1), slope(anomalies, before)
-        # The regression's error persists for several cycles. If Q is too small to cover it, the filter diverges.
-        needed = _tuning.REGRESSION_ERROR_MULTIPLE * _regression_error(anomalies, before, F)
-        return with_model_noise(self.model, forecast, C, F, least=needed.minimum(_tuning.MOST_INFLATION * diagonal(C)))
+        return with_model_noise(self.model, forecast, C, F, least=least_noise(anomalies, before, F, diagonal(C)))
 
     def _analyse(self, forecast: Forecast, y: Tensor, observed: Tensor, around: Tensor | None = None) -> Cycle:
         """Return one round. A nonlinear operator is regressed on the members `around`, by default the forecast's."""
@@ -186,6 +184,13 @@ class SquareRootFilter(EnsembleFilter):
         if self.model._column_ranges is not None:
             forecast, y = self._unwrap_angles(forecast, y)
         return self._analyse(forecast, y * first.observed, first.observed, latest.analysis.members)
+
+
+def least_noise(moved: Tensor, members: Tensor, F: Tensor, variances: Tensor) -> Tensor:
+    """Return the floor (..., n) of a plain cycle's noise, from the regression F and the variances of `moved`."""
+    # The regression's error persists for several cycles. If Q is too small to cover it, the filter diverges.
+    needed = _tuning.REGRESSION_ERROR_MULTIPLE * _regression_error(moved, members, F)
+    return needed.minimum(_tuning.MOST_INFLATION * variances)
 
 
 def _regression_error(moved: Tensor, members: Tensor, F: Tensor) -> Tensor:
