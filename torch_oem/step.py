@@ -143,11 +143,6 @@ class OnlineStep:
         gamma = _tuning.step_size(position.ticks + np.arange(1.0, cycles + 1)) if self.m_step else np.zeros(cycles)
         return Schedule(position, self.pure_e_step.releases(position, cycles), gamma)
 
-    def recurs(self, phase: Phase) -> bool:
-        """Return whether a phase comes again and again, rather than only while the window fills or changes length."""
-        later = self.schedule(Position(lag=phase.lag, pending=phase.lag), phase.lag + 1)
-        return phase.release in self._released(later)
-
     def informed(self, carry: Carry, position: Position, information: Information) -> Carry:
         """Return the carry with the gain of the joint M-step recomputed from the Fisher information."""
         if not (self.m_step and carry.estimates):

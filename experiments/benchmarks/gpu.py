@@ -14,6 +14,8 @@ from experiments.tables import heading, row
 from experiments.training.race import race
 
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or JAX takes most of the card
+# The first and last cycle that are timed. By then the joint step has begun, and the graphs are captured and compiled.
+LONG, SHORT = (320, 1280), (100, 160)
 
 
 class Emulator(nn.Module):
@@ -32,19 +34,18 @@ def ring(size, steps=1):
     return oem.systems.Lorenz96(size, step=0.05 / steps, steps=steps)
 
 
-def milliseconds(model, y, warm_up, **options):
-    """Return the time of each cycle after the warm-up, in which graphs are captured and compiled."""
-    times = {}
+def milliseconds(model, y, span, engine, **options):
+    """Return the time of a cycle within the span, with all that `fit` does between cycles."""
+    (first, last), times = span, {}
 
     def note(event):
         if y.is_cuda:
             torch.cuda.synchronize()
         times[event.cycles] = time.perf_counter()
 
-    result = oem.fit(model.to(y), y, method="online", callback=note, progress=False, **options)
-    first = min(cycles for cycles in times if cycles >= warm_up)
-    assert result.engine == options.get("engine", "eager"), result.engine_reason
-    return f"{1e3 * (times[len(y)] - times[first]) / (len(y) - first):.3g}"
+    result = oem.fit(model.to(y), y[:last], method="online", engine=engine, callback=note, progress=False, **options)
+    assert result.engine == engine, result.engine_reason
+    return f"{1e3 * (times[last] - times[first]) / (last - first):.3g}"
 
 
 def jax_milliseconds(y, members, steps):
@@ -56,26 +57,38 @@ def jax_milliseconds(y, members, steps):
     return f"{1e3 * min(timed(call)[0] for _ in range(3)) / len(y):.3g}"
 
 
-def dense(name, dynamics, size, members, runs, options):
+def dense_row(name, dynamics, size, members, runs, options):
     def model():
         Q, R = oem.FullCovariance(size, batch_shape=(runs,)), oem.DiagonalCovariance(size, batch_shape=(runs,))
         return oem.StateSpaceModel(dynamics, Q, R, prior_mean=2.0, prior_cov=16.0)
 
     truth = oem.StateSpaceModel(dynamics, [0.3] * size, 0.5, prior_mean=2.0, prior_cov=16.0)
-    y = truth.to(options.device, torch.float32).simulate(options.cycles, batch_shape=(runs,))[1]
+    y = truth.to(options.device, torch.float32).simulate(LONG[1], batch_shape=(runs,))[1]
     same = {"members": members, "lag": 3}
     row(
         f"{name}, {size} × {members}",
         runs,
-        milliseconds(model(), y[:80], 40, engine="eager", **same),
-        milliseconds(model(), y, 80, engine="graph", **same),
-        milliseconds(model(), y, 80, engine="graph", compile=True, **same) if name != "50 steps" else "",
-        milliseconds(model(), y[:80].cpu(), 40, engine="numba", **same) if name != "emulator" else "",
+        milliseconds(model(), y, SHORT, "eager", **same),
+        milliseconds(model(), y, LONG, "graph", **same),
+        milliseconds(model(), y, LONG, "graph", compile=True, **same) if name != "50 steps" else "",
+        milliseconds(model(), y.cpu(), SHORT if runs > 1 else LONG, "numba", **same) if name != "emulator" else "",
         jax_milliseconds(y[:160], members, dynamics.steps) if name != "emulator" else "",
     )
 
 
-def local(name, dynamics, options):
+def dense(options):
+    heading("Variables × members", "Runs", "Eager", "Graph", "Compiled graph", "Numba, on the CPU", "JAX, filter only")
+    for name, dynamics, size, members, runs in [
+        ("Lorenz-96", ring(8), 8, 50, 1),
+        ("Lorenz-96", ring(8), 8, 50, 1024),
+        ("Lorenz-96", ring(40), 40, 100, 256),
+        ("50 steps", ring(8, 50), 8, 50, 1),
+        ("emulator", Emulator(), 40, 100, 32),
+    ]:
+        dense_row(name, dynamics, size, members, max(1, runs // options.shrink), options)
+
+
+def local_row(name, dynamics, options):
     truth = oem.StateSpaceModel(dynamics, oem.ScalarCovariance(dynamics.size, 0.3), 0.5, prior_mean=2.0)
     y = truth.to(options.device, torch.float32).simulate(24)[1]
     Q = oem.StationaryCovariance(dynamics.size, grid=dynamics.grid)
@@ -93,39 +106,33 @@ def local(name, dynamics, options):
     row(name, f"{dynamics.size:,}", f"{1e3 * (times[-1] - times[-5]) / 4:.3g}")
 
 
+def local(options):
+    heading("Local filter, 40 members", "Variables", "Eager")
+    for size in (1000, 100_000, 1_000_000):
+        local_row("Lorenz-96", ring(max(100, size // options.shrink)), options)
+    for side in (64, 256 if options.shrink == 1 else 32):
+        local_row("quasi-geostrophic", oem.systems.QuasiGeostrophic(side), options)
+
+
 def training(options):
     heading("Training task", "Seconds", "Forecast error of `fit`", "Of AD-EnKF")
     for name in ("network", "correction", "polynomial"):
         row(name, *(f"{value:.3g}" for value in race(name, 1, options.device)))
 
 
+TABLES = {"dense": dense, "local": local, "training": training}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=["dense", "local"], help=f"any of {', '.join(TABLES)}")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
-    parser.add_argument("--cycles", type=int, default=640, help="more than 80")
     parser.add_argument("--shrink", type=int, default=1, help="divide the runs and the large states by this")
     options = parser.parse_args()
     torch.manual_seed(0)
     print(torch.cuda.get_device_name(options.device) if options.device.startswith("cuda") else options.device)
-
-    heading("Variables × members", "Runs", "Eager", "Graph", "Compiled graph", "Numba, on the CPU", "JAX, filter only")
-    for name, dynamics, size, members, runs in [
-        ("Lorenz-96", ring(8), 8, 50, 1),
-        ("Lorenz-96", ring(8), 8, 50, 1024),
-        ("Lorenz-96", ring(40), 40, 100, 256),
-        ("50 steps", ring(8, 50), 8, 50, 1),
-        ("emulator", Emulator(), 40, 100, 32),
-    ]:
-        dense(name, dynamics, size, members, max(1, runs // options.shrink), options)
-
-    heading("Local filter, 40 members", "Variables", "Eager")
-    for size in (1000, 100_000, 1_000_000):
-        local("Lorenz-96", ring(max(100, size // options.shrink)), options)
-    for side in (64, 256 if options.shrink == 1 else 32):
-        local("quasi-geostrophic", oem.systems.QuasiGeostrophic(side), options)
-
-    if options.shrink == 1:
-        training(options)
+    for name in options.tables:
+        TABLES[name](options)
 
 
 if __name__ == "__main__":

@@ -204,6 +204,7 @@ def test_what_cannot_be_replayed_runs_eagerly_and_says_so_once(dynamics, reason,
 
 def test_compile_hands_the_whole_step_to_the_compiler(monkeypatch):
     asked, compile = [], torch.compile
+    monkeypatch.setattr(graph, "COMPILED_REPLAY", 4)
     monkeypatch.setattr(torch, "compile", lambda *args, **kw: asked.append(kw) or compile(*args, **kw, backend="eager"))
     y, options = linear_model().simulate(8)[1], {"estimate": "Q", "method": "online", "lag": 0}
     found = oem.fit(linear_model(), y, engine="graph", compile=True, **options)

@@ -27,6 +27,8 @@ from torch_oem.step import Carry, OnlineStep, Phase, Row, Schedule
 # The host reads a few numbers between chunks, and a GPU fills a chunk far sooner than a CPU.
 LONGEST_CHUNK, SPEED = 1000, 20
 MOST_GRAPHS = 500
+# Compiling takes many seconds, so it waits for this replay of a phase. The phases of a fit's first cycles end sooner.
+COMPILED_REPLAY = 128
 
 
 def refusal(step: OnlineStep) -> str | None:
@@ -110,11 +112,12 @@ class Graphs:
 
     def advance(self, row: Row, phase: Phase) -> dict[str, Any]:
         """Run one cycle, and return its entry, which the next call may overwrite."""
-        if phase not in self.graphs:
-            self.graphs[phase] = self._capture(row, phase)
+        self.replays[phase] = count = self.replays[phase] + 1
+        compiles = self.compile and count == COMPILED_REPLAY and phase.tried != "all"
+        if compiles or phase not in self.graphs:
+            self.graphs[phase] = self._capture(row, phase, compiles)
         own_row, replay = self.graphs[phase]
         copy_all(tensors(own_row, row))
-        self.replays[phase] = count = self.replays[phase] + 1
         # A graph has fixed whatever the dynamics read from Python. So compare the first replays, and ever fewer later.
         if count > 4 and count.bit_count() > 1:
             return replay()
@@ -124,13 +127,12 @@ class Graphs:
         self._require_close((self.carry, entry), (expected, info.entry))
         return entry
 
-    def _capture(self, row: Row, phase: Phase) -> tuple[Row, Callable[[], dict[str, Any]]]:
+    def _capture(self, row: Row, phase: Phase, compiles: bool) -> tuple[Row, Callable[[], dict[str, Any]]]:
         if len(self.graphs) >= MOST_GRAPHS:
             raise RuntimeError(f"the step lengths need more than {MOST_GRAPHS} graphs")
         row, before = map_tensors(separate, row), map_tensors(separate, self.carry)
         arguments, in_place = tensors((self.carry, row)), InPlace(self.step, before, row, phase)
         function: Any = in_place
-        compiles = self.compile and self.step.recurs(phase) and phase.tried != "all"
         with self._same_draws():
             if compiles or self.pool is None:
                 function = frozen(function, arguments)
