@@ -101,6 +101,18 @@ def test_a_variance_at_zero(name, method):
     assert f": {name} of 'x1'." in the("sits at zero", oem.fit(free(2), y, method=method))
 
 
+def test_one_pass_finds_nearly_every_R_of_zero_and_its_intervals_allow_for_its_bias():
+    result = oem.fit(free(runs=(100,)), twin(2000, R=0.0, runs=(100,)), method="online")
+    assert variances.near_zero(result._estimate, "R").double().mean() > 0.93
+    assert ((result.Q - 0.3).abs() < 1.96 * result.Q_se).double().mean() > 0.87
+
+
+def test_after_one_pass_the_interval_of_a_Q_that_is_zero_and_soon_forgotten_starts_at_zero():
+    model = oem.StateSpaceModel([[0.5]], oem.FullCovariance(1, batch_shape=(20,)), 0.5)
+    result = oem.fit(model, twin(2000, 1, [[0.5]], Q=0.0, runs=(20,)), estimate="Q", method="online")
+    assert variances.may_be_zero(result._estimate, "Q").all() and result.as_dict()["Q_interval"][0][0] == 0
+
+
 def test_a_variance_on_its_floor():
     assert "R of 'x0'" in the("on its floor", oem.fit(free(), (torch.arange(200.0) / 9).sin()))
 
@@ -124,6 +136,16 @@ def test_a_first_guess_that_still_shows_has_not_settled():
     model = oem.StateSpaceModel(None, oem.FullCovariance(1, 1e6), 0.5)
     assert not oem.fit(model, twin(300), estimate="Q", method="online").converged
     the("not settled", oem.fit(free(), twin(30), method="online"))
+
+
+def test_a_large_first_guess_that_only_the_average_remembers_has_not_settled():
+    runs = (12,)
+    y = twin(200, 8, L96, runs=runs)
+    for guess, is_inflated in [(3000.0, True), (3.0, False)]:
+        Q, R = oem.FullCovariance(8, guess, batch_shape=runs), oem.DiagonalCovariance(8, batch_shape=runs)
+        result = oem.fit(oem.StateSpaceModel(L96, Q, R), y, method="online")
+        assert (result.Q.diagonal(dim1=1, dim2=2).mean() > 2 * 0.3) == is_inflated
+        assert next(convergence.findings(result._estimate)).holds().tolist() == [is_inflated] * 12
 
 
 def test_searches_that_stop_early_say_so(monkeypatch):
@@ -174,6 +196,14 @@ def test_a_filter_without_model_noise_diverges(estimate):
     model = oem.StateSpaceModel(L96, 0.0, oem.DiagonalCovariance(8, 0.5))
     result = oem.fit(model, twin(500, 8, L96), estimate=estimate, method="online")
     assert "estimating Q" in the("diverged", result) and "innovations" not in " ".join(result.warnings)
+
+
+def test_a_filter_that_regains_the_state_now_and_then_has_diverged_too():
+    states, y = oem.StateSpaceModel(L96, 0.3, 0.5).simulate(600, batch_shape=(12,))
+    model = oem.StateSpaceModel(L96, 0.0, oem.DiagonalCovariance(8, batch_shape=(12,)))
+    result = oem.fit(model, y[100:], estimate="R", method="online", truth=states[100:])
+    assert (result.rmse > 3 * 0.5**0.5).all()  # three times as far off as the observations themselves
+    assert "holds in" not in the("diverged", result)
 
 
 @pytest.mark.parametrize("filter", ["sqrt", "enkf"])

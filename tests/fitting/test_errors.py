@@ -179,6 +179,15 @@ def test_online_intervals_cover_the_truth():
     assert 0.92 < (z[z.isfinite()].abs() < 1.96).double().mean() < 0.98
 
 
+@pytest.mark.parametrize("cycles", [320, 400], ids=["ending at a sample", "ending after one"])
+def test_a_ridge_still_shows_after_the_online_estimates_have_moved_along_it(cycles):
+    one = torch.eye(1, dtype=torch.float64)
+    y = model_with(0.3, 0.5, 0.01 * one, one).simulate(cycles)[1]
+    model = model_with(oem.FullCovariance(1, 0.02), oem.FullCovariance(1, 0.3), 0.01 * one, one)
+    result = oem.fit(model, y, method="online")
+    assert_errors(result, dense_errors(result.model, y, A=0.01 * one, H=one), 0.3, 1.2**0.5)
+
+
 def test_every_run_of_a_large_batch_with_gaps_gets_errors():
     runs = (10_000,)
     model = oem.StateSpaceModel(None, *(oem.DiagonalCovariance(1, 1.0, batch_shape=runs) for _ in "QR"))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_oem import _tuning
 from torch_oem._linalg import pool, precise
 from torch_oem._names import option
 from torch_oem.diagnostics import innovations, remedies, variances
@@ -17,6 +18,7 @@ FEWEST_ONLINE_CYCLES = 100
 CYCLES_PER_E_FOLD = 20
 # In standard errors, by how much a healthy run's last quarter differs from its second, and from the reported estimate.
 USUAL_CHANGE, USUAL_DISTANCE = 2.2, 1.1
+USUAL_REMNANT = 0.3  # and by how much its first quarter moves the reported estimate
 
 
 def findings(estimate: Estimate) -> Iterator[Finding]:
@@ -99,11 +101,23 @@ def _is_moving(estimate: Estimate, name: str) -> Tensor:
 
     # A short record's standard errors are too large to reveal a first guess that has not been forgotten yet.
     flags = is_judged & estimate.e_step.is_lagged & (end < CYCLES_PER_E_FOLD * (late / path[0]).log().abs())
-    references = [(early, USUAL_CHANGE)]
+    ratios = [(late / early, USUAL_CHANGE)]
     if not estimate.is_sampled:  # a sampling E-step reports its last iterate, which is too noisy to compare with
-        references.append((covariance.variances, USUAL_DISTANCE))
-    for reference, usual in references:
-        changes = (late / reference).log().where(is_judged, torch.nan)
+        ratios.append((late / covariance.variances, USUAL_DISTANCE))
+    if estimate.procedure == "online" and estimate.e_step.is_averaged:
+        # The average keeps a trace of a very large first guess long after the running estimate has left it.
+        later = pool(_average(path[progress > 0.25], history.cycle[progress > 0.25]), covariance.batch_shape, 1)
+        began_high = pool(path[0], covariance.batch_shape, 1) > late
+        ratios.append(((covariance.variances / later).clamp(min=1).where(began_high, 1), USUAL_REMNANT))
+    for ratio, usual in ratios:
+        changes = ratio.log().where(is_judged, torch.nan)
         for change, error in [(changes, errors), (changes.nanmean(-1, keepdim=True), mean_error)]:
             flags |= is_judged & (change.abs() > (4 * usual * error).clamp(math.log(1.15), math.log(5)))
     return flags
+
+
+def _average(path: Tensor, cycles: Tensor) -> Tensor:
+    """Return the estimate that a pass would report from only these evenly spaced entries of its history."""
+    newest = _tuning.averaging_weight(precise(cycles))
+    weights = (newest / (1 - newest).pow(cycles[1] - cycles[0]).cumprod(0)).to(path)
+    return torch.tensordot(weights / weights.sum(), path, 1).lerp(path[-1], _tuning.newest_share(int(cycles[-1])))

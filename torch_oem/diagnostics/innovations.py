@@ -133,7 +133,11 @@ def _diverged(estimate: Estimate, trace: Trace, z: Tensor, deviations: Tensor, i
     squared_error = trace.innovation.where(z.isfinite(), torch.nan).square().nanmean(0)
     unexplained = squared_error / (y - y.nanmean(0)).square().nanmean(0)
     persistence = (deviations[1:] * deviations[:-1]).nanmean(0).nanmean(-1)
-    has_no_skill = (unexplained.nanmedian(-1).values > 0.8) & (persistence > 0.5 + 2 / math.sqrt(len(z)))
+    has_no_skill = unexplained.nanmedian(-1).values > 0.8
+    # A filter that regains the state now and then beats the data's mean, but is far worse than repeating the last row.
+    if not estimate.model.is_linear:  # so is a sound regression whose errors last
+        has_no_skill |= (squared_error / y.diff(dim=0).square().nanmean(0)).nanmedian(-1).values > 2
+    has_no_skill &= persistence > 0.5 + 2 / math.sqrt(len(z))
     flags = (is_far_off | has_no_skill) & is_judged
 
     # The divergence began where the excess of the squares, summed back from the end, is largest.

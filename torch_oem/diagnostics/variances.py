@@ -17,6 +17,7 @@ from torch_oem.systems import Linear, Select
 # Whether a variable is observable is read from a linear model's matrices up to this size, and from the filter's own
 # behaviour from this many cycles on.
 LARGEST_ANALYSED, FEWEST_CYCLES = 500, 100
+INSIGNIFICANT = 0.4  # a variance whose standard error exceeds this share of it cannot be told from zero
 
 
 def findings(estimate: Estimate) -> Iterator[Finding]:
@@ -96,7 +97,7 @@ def near_zero(estimate: Estimate, name: str) -> Tensor:
     variances, relative = covariance.variances.detach(), relative_errors(estimate, name)
     reference = pool(_filter_variance(estimate, name), covariance.batch_shape, 1)
     share = variances / reference
-    is_insignificant = torch.where(relative.isnan(), share < 1e-3, relative > 0.4)
+    is_insignificant = torch.where(relative.isnan(), share < 1e-3, relative > INSIGNIFICANT)
     is_insignificant &= variances > 0  # an exact zero is one that the structure holds fixed
 
     small_share = 0.25 if name == "R" or estimate.model.is_linear else 0.05  # chaos adds to the filter's variance
@@ -106,6 +107,12 @@ def near_zero(estimate: Estimate, name: str) -> Tensor:
     # Over a long gap the filter's variance grows beyond any Q. The floor is in proportion to the data's own scale.
     is_negligible = variances.minimum(last) < (0.02 * reference).minimum(1e9 * estimate.floors[name])
     return _on_floor(estimate, name) | (is_insignificant & (is_negligible | is_small))
+
+
+def may_be_zero(estimate: Estimate, name: str) -> Tensor:
+    """Flag the variances whose intervals start at zero. After one pass even a true zero need not look small."""
+    is_insignificant = relative_errors(estimate, name) > INSIGNIFICANT
+    return near_zero(estimate, name) | (is_insignificant & (estimate.procedure == "online"))
 
 
 def _filter_variance(estimate: Estimate, name: str) -> Tensor:

@@ -3,8 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from torch import Tensor
+
 from torch_oem.data.series import Rows, Trace
 from torch_oem.fitting import standard_errors
+from torch_oem.optim.information import Information, sample
 from torch_oem.passes.loop import Loop
 from torch_oem.passes.summary import Summary, summarise, with_truth_near
 
@@ -36,5 +39,27 @@ class Pass:
         information = self.loop.sampled()
         if information is None:
             return None
-        cycles = summary.cycles / (standard_errors.PRICE_OF_AVERAGING if self.loop.step.m_step else 1)
-        return standard_errors.from_information(information, self.covariances, cycles, summary.counts / summary.cycles)
+        observed, estimates = summary.counts / summary.cycles, self.loop.carry.estimates
+        if not (self.loop.step.m_step and estimates):
+            return standard_errors.from_information(information, self.covariances, summary.cycles, observed)
+        if self._is_steady(summary):
+            information = standard_errors.coupled_as(information, self._latest_sample(information))
+        lifts = {name: moving["lift"] for name, moving in estimates.noise.items() if "lift" in moving}
+        cycles = summary.cycles / standard_errors.PRICE_OF_AVERAGING
+        return standard_errors.from_information(information, self.covariances, cycles, observed, lifts)
+
+    def _is_steady(self, summary: Summary) -> bool:
+        """Return whether all cycles have one linear model, so that a single sample gives the exact information."""
+        rows = summary.last_given
+        if rows is None or rows.inputs or summary.missing or not self.loop.model.is_linear:
+            return False
+        return rows.dt is None or bool((rows.dt == rows.dt[-1]).all())
+
+    def _latest_sample(self, information: Information) -> Tensor:
+        """Return the last term of the information's sum, up to a factor."""
+        before = self.loop.information
+        if before is None:
+            return information.total
+        if before is not information and before.sharing == information.sharing:
+            return information.total - before.total
+        return (sample(None, self.loop.recent(), self.covariances, 1) or information).total

@@ -3,6 +3,7 @@
 Mathematics: "Standard errors".
 """
 
+from dataclasses import replace
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -17,10 +18,14 @@ from torch_oem.likelihood.hessian import RIDGE, Hessian
 from torch_oem.likelihood.objective import Objective
 from torch_oem.model import StateSpaceModel
 from torch_oem.optim.information import Information, directions
+from torch_oem.optim.moving import group_matrix
 from torch_oem.passes.backward import Expectation
 
 # An online pass's average gives early cycles little weight, so its variance is this many times that of an even one.
 PRICE_OF_AVERAGING = 1.2
+# The joint step's lift keeps a variance of zero about √(this times the lift) standard errors above it. The balance of
+# the lift and the score gives that form, and the factor is fitted to simulations.
+BIAS_PER_LIFT = 4.0
 # A standard error this many times its variance is not reported: the variance is zero, or the data say nothing of it.
 LARGEST_RELATIVE_ERROR = 100
 
@@ -40,7 +45,11 @@ class Errors(NamedTuple):
 
 
 def from_information(
-    information: Information, covariances: dict[str, Covariance], cycles: float, observed: Tensor | None = None
+    information: Information,
+    covariances: dict[str, Covariance],
+    cycles: float,
+    observed: Tensor | None = None,
+    lifts: dict[str, Tensor] | None = None,
 ) -> Errors | None:
     """Return standard errors from the sampled Fisher information, or None if there are too many variables.
 
@@ -49,6 +58,7 @@ def from_information(
         covariances: the estimates, by name.
         cycles: the effective number of cycles behind them.
         observed: the share of those cycles in which each column has a value, of shape (..., p).
+        lifts: those of the joint step that made the estimates. The errors then include its bias near zero.
     """
     parameters = directions(covariances)
     if parameters is None:
@@ -62,12 +72,22 @@ def from_information(
         for name, own in parameters.items()
     }
     total = _with_other_runs(information.total / information.weight * cycles, slopes, covariances)
-    errors = _propagate(slopes, total, covariances)
+    lifts = {name: precise(lift) * information.sharing for name, lift in (lifts or {}).items()}
+    errors = _propagate(slopes, total, covariances, lifts)
     # If the samples missed a column altogether, an infinite error is due to them, and says nothing about the data.
     missed = ((sampled == 0) & (observed > 0)).any()
     for values in errors.variances.values():
         values.masked_fill_(missed & values.isinf(), torch.nan)
     return errors
+
+
+def coupled_as(information: Information, sample: Tensor) -> Information:
+    """Return the information with the correlations between parameters that one sample has.
+
+    A ridge's direction, in relative units, turns as the estimates move along it. So a sum of samples hides the ridge.
+    """
+    scale = diagonal(information.total).clamp(min=0).sqrt()
+    return replace(information, total=_normalised(sample)[0] * outer(scale))
 
 
 @torch.no_grad()
@@ -113,7 +133,7 @@ def from_curvature(objective: Objective, hessian: Hessian | None) -> tuple[Error
     regular = torch.stack([_is_interior(objective.expected, block.name, block.covariance) for block in blocks]).all(0)
     regular &= torch.linalg.eigvalsh(_normalised(information)[0])[..., 0] > RIDGE
     covariances = {block.name: block.covariance for block in blocks}
-    return (_propagate(slopes, information, covariances), regular) if regular.any() else None
+    return (_propagate(slopes, information, covariances, {}), regular) if regular.any() else None
 
 
 def _is_interior(expected: Expectation, name: str, covariance: Covariance) -> Tensor:
@@ -147,7 +167,9 @@ def _with_other_runs(information: Tensor, slopes: dict[str, Tensor], covariances
     return information
 
 
-def _propagate(slopes: dict[str, Tensor], information: Tensor, covariances: dict[str, Covariance]) -> Errors:
+def _propagate(
+    slopes: dict[str, Tensor], information: Tensor, covariances: dict[str, Covariance], lifts: dict[str, Tensor]
+) -> Errors:
     """Turn the parameters' information into standard errors of the matrices, by the delta method.
 
     Args:
@@ -155,15 +177,18 @@ def _propagate(slopes: dict[str, Tensor], information: Tensor, covariances: dict
             the variances alone.
         information: of those parameters in the same order, followed by any others that were estimated.
         covariances: the estimates.
+        lifts: of each variance, summed over the runs that share it, where the errors are to include a bias.
     """
-    root, errors = inverse_root(information), Errors.empty()
-    for name, own in _blocks(slopes).items():
+    root, errors, blocks = inverse_root(information), Errors.empty(), _blocks(slopes)
+    biases = [_biases(covariances[name], root[..., blocks[name]] @ slopes[name], lift) for name, lift in lifts.items()]
+    with_biases = torch.cat([root, *(rows @ root for rows in biases)], -2)
+    for name, own in blocks.items():
         slope, variances, n = slopes[name], covariances[name].variances.detach(), covariances[name].size
         has_all_entries, runs = slope.shape[-1] > n, variances.shape[:-1]
         on_diagonal = slice(None, None, n + 1 if has_all_entries else 1)
         is_moved = slope != 0
         is_unknown = (is_moved & ~(diagonal(information)[..., own, None] > 0)).any(-2)
-        spread = root[..., own] @ slope  # each column's norm is an entry's standard error
+        spread = with_biases[..., own] @ slope  # each column's norm is an entry's standard error
         flat = torch.where(is_moved.any(-2), spread.norm(dim=-2).masked_fill(is_unknown, torch.inf), torch.nan)
         flat = pool(flat, runs, 1)
         errors.variances[name] = flat[..., on_diagonal].clone()
@@ -178,9 +203,25 @@ def _propagate(slopes: dict[str, Tensor], information: Tensor, covariances: dict
         mean = pool(mean.masked_fill(is_unknown[..., on_diagonal].any(-1), torch.nan), runs, 0)
         errors.mean_variance[name] = torch.where(mean < LARGEST_RELATIVE_ERROR * variances.mean(-1), mean, torch.nan)
 
+        # A bias widens both errors alike, so that their ratio shows only the effect of the other covariance.
+        widening = spread[..., on_diagonal].norm(dim=-2) / (root[..., own] @ slope[..., on_diagonal]).norm(dim=-2)
         alone = inverse_root(information[..., own, own]) @ slope[..., on_diagonal]
-        errors.alone[name] = pool(alone.norm(dim=-2), runs, 1)
+        errors.alone[name] = pool(alone.norm(dim=-2) * widening.nan_to_num(1), runs, 1)
     return errors
+
+
+def _biases(covariance: Covariance, spread: Tensor, lift: Tensor) -> Tensor:
+    """Return a row for each variance: its bias, with the shift of the other parameters that makes up for it.
+
+    The rows are in the whitened coordinates of `spread`, whose columns' norms are the entries' standard errors.
+    """
+    spread = spread[..., :: covariance.size + 1] if spread.shape[-1] > covariance.size else spread
+    variances, error, groups = covariance.variances.detach(), spread.norm(dim=-2), group_matrix(covariance, lift)
+    at_zero = (BIAS_PER_LIFT * lift @ groups).sqrt() * error
+    # Further from zero, the lift only cancels the bias that it was made for.
+    bias = variances / (1 + (variances / at_zero) ** 3)
+    bias = bias / groups.sum(0).sqrt()  # a variance that several variables share counts once
+    return (bias / error.square()).nan_to_num(0, 0, 0).unsqueeze(-1) * spread.mT
 
 
 def _blocks(slopes: dict[str, Tensor]) -> dict[str, slice]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torch_oem.diagnostics.variances import near_zero
+from torch_oem.diagnostics.variances import may_be_zero
 from torch_oem.fitting.estimate import Estimate
 from torch_oem.output.outcome import over_runs
 
@@ -20,8 +20,8 @@ def intervals_of(estimate: Estimate, name: str) -> list[list[float]] | None:
         return None
     variances = over_runs(getattr(estimate.model, name).variances, 1)
     lower, upper = variance_interval(variances.tolist(), over_runs(errors, 1).tolist())
-    may_be_zero = np.array(over_runs(near_zero(estimate, name).float(), 1).tolist()) > 0.5
-    lower = np.where(may_be_zero & ~np.isnan(lower), 0, lower)
+    from_zero = np.array(over_runs(may_be_zero(estimate, name).float(), 1).tolist()) > 0.5
+    lower = np.where(from_zero & ~np.isnan(lower), 0, lower)
     return np.column_stack([lower, upper]).tolist()
 
 
