@@ -226,6 +226,12 @@ def test_the_summary_says_what_the_runs_share():
         (lambda y: oem.fit(oem.StateSpaceModel(lambda x: x[500], [1, 1], 1), y), r"write x\[\.\.\., i\]"),
         (lambda _: oem.StateSpaceModel(None, oem.FullCovariance, 1), "Q is the class FullCovariance"),
         (oem.Field, r"Grid\.of"),
+        (lambda y: oem.fit(unknown(), y, columns=["a"]), r"no `columns`.*from_labelled\(table, columns=.*LocalLevel"),
+        (lambda y: oem.fit(unknown(), y, R=0.5), r"to the model, as in oem.StateSpaceModel\(R="),
+        (lambda y: oem.fit(unknown(), y, forecasts=1), r"filter=lambda model: oem.SquareRootFilter"),
+        (lambda y: oem.fit(unknown(), y, "Q"), "only model, observations by position.* estimate="),
+        (lambda y: oem.smooth(unknown(), y, member=5), "smooth takes no `member`. Did you mean `members`"),
+        (lambda y: oem.evaluate(unknown(), y, verbose=True), "It takes model, observations, horizons"),
     ],
 )
 def test_a_first_mistake_comes_with_its_remedy(call, hint):

@@ -144,3 +144,20 @@ def test_values_that_outgrow_float32_are_refused():
     drift = oem.systems.Linear([[1]], 1e4)
     with pytest.raises(ValueError, match="float32 cannot resolve"):
         oem.fit(walk(1, drift).float(), WALK[:5000, :1] + 1e4 * torch.arange(5000.0)[:, None], method="online")
+
+
+@pytest.mark.parametrize(
+    "matrices",
+    [
+        lambda on: ([[0.9, 1e-16 * on], [0, 0.5]], [[1.0, 0]]),
+        lambda on: ([[0.9, 1, 1e-9 * on], [0, 0.5, 1], [0, 0, 0.5]], [[1.0, 0, 0]]),
+        lambda on: ([[0.9, 1], [0, 0.5]], [[1.0, 1e-16 * on]]),
+    ],
+    ids=["the only link", "beside a longer path", "in H"],
+)
+def test_a_tiny_entry_acts_like_a_zero(matrices):
+    def first_guess(F, H):
+        model = oem.StateSpaceModel(F, oem.DiagonalCovariance(len(F)), 1.0, H)
+        return oem.fit(model, WALK[:60, :1], estimate="none").Q
+
+    assert_close(first_guess(*matrices(1)), first_guess(*matrices(0)))

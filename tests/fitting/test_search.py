@@ -72,3 +72,10 @@ def test_the_steady_state_leads_to_the_same_maximum_in_fewer_passes(monkeypatch)
     joint, by_block = outcomes
     assert joint[0] < by_block[0]
     assert_close(joint[1:], by_block[1:], atol=1e-3, rtol=0, equal_nan=True)
+
+
+def test_another_start_at_which_the_filter_fails_is_skipped(monkeypatch):
+    y = oem.LocalLevel(Q=0.3, R=1.0).simulate(40)[1]
+    usual = oem.fit(oem.LocalLevel(), y)
+    monkeypatch.setattr("torch_oem.likelihood.refine.switched_variances", lambda _, point: [1e200 * point.x])
+    assert_close(oem.fit(oem.LocalLevel(), y).log_likelihood, usual.log_likelihood)

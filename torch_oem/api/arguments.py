@@ -1,12 +1,60 @@
 """The arguments that `fit`, `smooth`, `forecast` and `evaluate` have in common."""
 
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Collection
 from statistics import NormalDist
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from torch.utils.data import DataLoader
 
-from torch_oem._names import option
+from torch_oem import components, filters
+from torch_oem._names import listed, option
+from torch_oem.io.readers import Options
 from torch_oem.model import StateSpaceModel, require_model
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def with_checked_arguments(function: Callable[P, T]) -> Callable[P, T]:
+    """Decorate a function so that it says what to do about an argument that it does not take."""
+    name, known = function.__name__, inspect.signature(function).parameters
+    positional = [key for key, parameter in known.items() if parameter.kind is not parameter.KEYWORD_ONLY]
+
+    @functools.wraps(function)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if len(arguments) > len(positional):
+            raise TypeError(
+                f"{name} takes only {listed(positional)} by position. "
+                f"Name the others, as in {list(known)[len(positional)]}=..."
+            )
+        for keyword in keywords:
+            if keyword not in known:
+                raise TypeError(f"{name} takes no {option(keyword)}. {_remedy(keyword, known)}")
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+def _remedy(keyword: str, known: Collection[str]) -> str:
+    """Say where an unknown keyword belongs, or what it may have been meant for."""
+    places = []
+    if keyword in Options.__annotations__:
+        places.append(f"to a reader, as in oem.io.from_labelled(table, {keyword}=...), whose result you then pass")
+    if owner := _first_taking(keyword, [StateSpaceModel, components.LocalLevel]):
+        places.append(f"to the model, as in oem.{owner}({keyword}=...)")
+    elif owner := _first_taking(keyword, [filters.SquareRootFilter, filters.LocalFilter, filters.BootstrapFilter]):
+        places.append(f"to a filter, as in filter=lambda model: oem.{owner}(model, {keyword}=...)")
+    if places:
+        return f"Give it {', or '.join(places)}"
+    similar = difflib.get_close_matches(keyword, known, 1, 0.7)
+    return f"Did you mean {option(similar[0])}?" if similar else f"It takes {listed(known, len(known))}"
+
+
+def _first_taking(keyword: str, classes: list[type]) -> str | None:
+    return next((item.__name__ for item in classes if keyword in inspect.signature(item).parameters), None)
 
 
 def refuse_loader(observations: Any, function: str) -> None:

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 from torch_oem._autocast import without_autocast
 from torch_oem._linalg import pool
-from torch_oem.api.arguments import frozen_copy, normal_quantile, refuse_beside_loader
+from torch_oem.api.arguments import frozen_copy, normal_quantile, refuse_beside_loader, with_checked_arguments
 from torch_oem.covariances import DiagonalCovariance
 from torch_oem.data.series import Rows, for_runs
 from torch_oem.fitting.first_guess import guess_from_data
@@ -25,6 +25,7 @@ from torch_oem.passes.loop import Loop
 from torch_oem.passes.predict import Evaluation, Totals, evaluation_of, scores
 
 
+@with_checked_arguments
 @torch.no_grad()
 @without_autocast
 def evaluate(

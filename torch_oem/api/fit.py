@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 from torch_oem._autocast import without_autocast
 from torch_oem._names import for_caller, option
-from torch_oem.api.arguments import refuse_beside_loader, with_fitted_defaults
+from torch_oem.api.arguments import refuse_beside_loader, with_checked_arguments, with_fitted_defaults
 from torch_oem.api.fitted_model import PendingEnding, attach_labels
 from torch_oem.api.job import FitJob
 from torch_oem.api.result import Result
@@ -34,6 +34,7 @@ class WithoutStates(NamedTuple):
     observations: Any
 
 
+@with_checked_arguments
 @without_autocast
 def fit(
     model: StateSpaceModel,

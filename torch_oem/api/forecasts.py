@@ -14,7 +14,13 @@ from torch_oem._checks import require_memory
 from torch_oem._limits import as_count
 from torch_oem._names import distinct, option
 from torch_oem._status import FilterWarning
-from torch_oem.api.arguments import frozen_copy, normal_quantile, refuse_loader, with_fitted_defaults
+from torch_oem.api.arguments import (
+    frozen_copy,
+    normal_quantile,
+    refuse_loader,
+    with_checked_arguments,
+    with_fitted_defaults,
+)
 from torch_oem.api.fit import WithoutStates, fit
 from torch_oem.data.series import Rows
 from torch_oem.engines.choice import EngineChoice
@@ -121,6 +127,7 @@ class Forecast(Prediction):
         return frame
 
 
+@with_checked_arguments
 @torch.no_grad()
 @without_autocast
 def forecast(

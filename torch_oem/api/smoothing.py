@@ -15,7 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch_oem._autocast import without_autocast
 from torch_oem._limits import as_count
 from torch_oem._names import option
-from torch_oem.api.arguments import frozen_copy, refuse_loader, with_fitted_defaults
+from torch_oem.api.arguments import frozen_copy, refuse_loader, with_checked_arguments, with_fitted_defaults
 from torch_oem.api.intake import Intake
 from torch_oem.data.series import Rows, for_runs
 from torch_oem.engines.choice import EngineChoice
@@ -121,6 +121,7 @@ class Tracked(NamedTuple):
     estimate: Estimate
 
 
+@with_checked_arguments
 def smooth(
     model: StateSpaceModel,
     observations: Any,
@@ -170,6 +171,7 @@ def smooth(
     return replace(pieces[-1], _states=states, _observed=observed)
 
 
+@with_checked_arguments
 def smooth_in_pieces(
     model: StateSpaceModel,
     observations: Any,

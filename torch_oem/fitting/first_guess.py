@@ -1,5 +1,6 @@
 """First guesses of Q and R, and a prior, from the opening rows. They follow any change of unit or origin."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +25,7 @@ from torch_oem.systems import Select
 
 SAMPLED_ROWS = 500  # at most, of an observation operator that varies from row to row
 LARGEST_INVERTED = 2000  # variables, for which a linear observation operator's matrix is formed
+FAINT = 1e-4  # a view of a variable is ignored if another shows it so much more strongly, in terms of variance
 
 
 @torch.no_grad()
@@ -200,15 +202,18 @@ def _through_matrices(
     views = [H]
     if model._moves_linearly:
         F = precise(model._coefficients(lambda x: model.propagate(x, dt, **rows.inputs_at(0)), runs)[0])
+        # An entry such as sin(π) is a zero that was rounded.
+        F = F.masked_fill(F.abs() < torch.finfo(model.prior_mean.dtype).eps ** 0.9 * F.abs().amax(-1, keepdim=True), 0)
         # A hidden variable, such as a slope, shows in the columns a few steps later.
         for _ in range(3):
             views.append(_product_without_residues(views[-1], F))
 
     def implied(of_columns: Tensor, variances: Tensor) -> Tensor:
         """Return the largest variances that the columns allow, by the earliest view that shows each variable."""
-        for view in reversed(views):
-            largest = (of_columns.unsqueeze(-1) / view.square().mean(0)).amin(-2)
-            variances = torch.where(largest.isfinite(), largest, variances)
+        bounds = [(of_columns.unsqueeze(-1) / view.square().mean(0)).amin(-2) for view in views]
+        tightest = functools.reduce(torch.fmin, bounds)
+        for largest in reversed(bounds):
+            variances = torch.where(FAINT * largest < tightest, largest, variances)
         return variances
 
     spread, change = implied(columns.spread, default.spread), implied(columns.change, default.change)

@@ -51,6 +51,10 @@ class _Unbounded(ArithmeticError):
     """The diffuse likelihood grows without limit, as the parameters make a part of the first state unobservable."""
 
 
+class _BadStart(ValueError):
+    """The likelihood cannot be evaluated where a climb was to start."""
+
+
 @torch.no_grad()
 def refine(objective: Objective) -> Progress[Maximum]:
     """Climb from the model's present values, and leave the model at the highest maximum that was found."""
@@ -64,7 +68,7 @@ def refine(objective: Objective) -> Progress[Maximum]:
         x = _past_saddle(objective, maximum) if objective.parameters else None
         if x is None:
             break
-        with contextlib.suppress(_Unbounded):
+        with contextlib.suppress(_Unbounded, _BadStart):
             maximum = yield from _climb(objective, x)
     objective.return_to(maximum.point)
     return maximum
@@ -78,7 +82,7 @@ def _from_finite_prior(objective: Objective, first: Tensor) -> Progress[Maximum]
     model._may_start_diffuse = True
     try:
         return (yield from _climb(objective, maximum.point.x))
-    except _Unbounded:
+    except (_Unbounded, _BadStart):
         model._may_start_diffuse = False
     message = (
         "With a diffuse start the likelihood has no maximum, since the learned parameters can hide a part of the first "
@@ -101,7 +105,7 @@ def _highest(objective: Objective, x: Tensor) -> Progress[Maximum]:
     switched = [] if objective.is_large else switched_variances(objective, best.point)
     lags = other_lags(objective, best.point) if switched else []
     while objective.evaluations < most_evaluations and (lags or switched):
-        with contextlib.suppress(_Unbounded):
+        with contextlib.suppress(_Unbounded, _BadStart):
             other = yield from _climb(objective, (lags or switched).pop(0), rival=best.point.value)
             is_higher = other.point.value > best.point.value + TOLERANCE
             if is_higher.any():
@@ -139,7 +143,11 @@ def _climb(
         objective.place(x)
         objective.parameters.linearize()
     start, values = evaluate(x), list[Tensor]()
-    assert start is not None
+    if start is None:
+        raise _BadStart(
+            "refinement cannot start, since the filter fails at these values. "
+            f"Try other first guesses, or {option('method', 'online')}"
+        )
     first_state = _first_state(objective)
     while True:
         for point, gain in ascend(evaluate, objective.solve, start):
