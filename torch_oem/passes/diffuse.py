@@ -164,11 +164,7 @@ def _corrected(sums: Sums, trace: Trace, steps: Linearization, rows: Rows) -> tu
     X = _in_order(*_recursion(sums, steps, rows))[1:]
     evidence, owner = _evidence(steps, X), owners(sums, rows).expand(len(rows), *sums.is_new.shape)
     continues = owner == torch.cat([owner[:1], owner[:-1]])  # false where a new record starts
-    terms = torch.cat([sums.normal[owner[:1]], evidence])
-    if rows.record is None:
-        running = terms.cumsum(0)
-    else:  # each record's sum starts from zero
-        running = _in_order(torch.cat([continues[:1], continues])[..., None, None] * identity(X.shape[-1], X), terms)
+    running = _sums_by_record(torch.cat([sums.normal[owner[:1]], evidence]), torch.cat([continues[:1], continues]))
     each = _solved(running, sums.scale[torch.cat([owner[:1], owner])], trace.mean.dtype)
     before, after = each.at(slice(-1)), each.at(slice(1, None))
     on_state, on_values = precise(steps.retained) @ X, rows.in_own_units(precise(steps.operator)) @ X
@@ -184,6 +180,17 @@ def _corrected(sums: Sums, trace: Trace, steps: Linearization, rows: Rows) -> tu
     }
     trace = replace(trace, steps=None, **{name: series.to(trace.mean) for name, series in fields.items()})
     return trace, _after(sums, steps, rows, X, evidence)
+
+
+def _sums_by_record(terms: Tensor, continues: Tensor) -> Tensor:
+    """Return the running sums of terms (cycles, *runs, d, d + 1), which start afresh where `continues` is false."""
+    starts = (~continues).reshape(len(continues), -1).any(1).nonzero().flatten().tolist()
+    first, *others = terms.tensor_split(starts)
+    sums = [first.cumsum(0)]
+    for start, stretch in zip(starts, others, strict=True):
+        carried = sums[-1][-1:] * continues[start, ..., None, None]
+        sums.append(torch.cat([carried, stretch]).cumsum(0)[1:])
+    return torch.cat(sums)
 
 
 def first_rows(sums: Sums, rows: Rows) -> tuple[Tensor, Tensor]:
@@ -205,9 +212,12 @@ def _recursion(sums: Sums, steps: Linearization, rows: Rows) -> tuple[Tensor, Te
 
 def _in_order(A: Tensor, B: Tensor) -> Tensor:
     """Run the recursion cycle by cycle, which rounds in the same way wherever the chunks end."""
-    if kernels.usable(A, B):  # NumPy takes a fifth of the time for each small product
-        return torch.from_numpy(np.stack(_recurse(A.numpy(force=True), B.numpy(force=True))))
-    return torch.stack(_recurse(A, B))
+    if not kernels.usable(A, B):
+        return torch.stack(_recurse(A, B))
+    if not B.any():  # as in most of a long record, which has forgotten its start
+        return B
+    # NumPy takes a fifth of the time for each small product.
+    return torch.from_numpy(np.stack(_recurse(A.numpy(force=True), B.numpy(force=True))))
 
 
 @np.errstate(all="ignore")
