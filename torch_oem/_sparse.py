@@ -102,7 +102,7 @@ class Sparse(nn.Module):
             starts = torch.cat([starts[:1], (starts[1:] + run * len(columns)).flatten()])
             columns = (columns + run * self.shape[1]).flatten()
         shape = (runs * self.shape[0], runs * self.shape[1])
-        _silence_beta_warning()
+        _silence_csr_warnings()
         return torch.sparse_csr_tensor(starts, columns, values.contiguous().view(-1), shape, check_invariants=False)
 
 
@@ -171,10 +171,10 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 @functools.cache
-def _silence_beta_warning() -> None:
-    """Trigger, unseen, torch's once-per-process warning that CSR tensors are in beta. A user cannot act on it."""
+def _silence_csr_warnings() -> None:
+    """Trigger, unseen, torch's once-per-process warnings about CSR tensors. A user cannot act on them."""
     with warnings.catch_warnings(action="ignore"):
-        torch.ones(1, 1, device="cpu").to_sparse_csr()
+        torch.sparse_csr_tensor([0, 1], [0], [1.0], (1, 1), device="cpu")
 
 
 def _can_use_csr(*tensors: Tensor) -> bool:
