@@ -119,6 +119,13 @@ FAULTY = {
     "a walk with a true Q of 0, `auto`": Case(None, 1, "sits at zero", Q=0.0, cycles=500, options=AUTO),
     "a walk with a true R of 0, `auto`": Case(None, 1, "sits at zero", R=0.0, cycles=500, options=AUTO),
     "Lorenz-96 with a true Q of 0": Case(L96, 8, "sits at zero", Q=0.0),
+    "Lorenz-96 with a true R of 0": Case(L96, 8, "sits at zero", R=0.0),
+    "a true R of 0, observed at every 10th of 5,000 rows": Case(
+        None, 1, "sits at zero", 5000, R=0.0, observe=with_empty_rows
+    ),
+    "A = 0.5 with a true Q of 0, and R known": Case(
+        [[0.5]], 1, "barely identifiable", Q=0.0, model={"R": 0.5}, options={"estimate": "Q", "method": "online"}
+    ),
     "a full Q of 10 variables from 30 rows": Case(None, 10, "too many parameters", cycles=30),
     "a first guess 10,000 times too large, 200 rows": Case(
         L96, 8, "not settled", cycles=200, model={"Q": oem.FullCovariance(8, 3000.0)}
