@@ -146,3 +146,12 @@ def test_what_a_forecast_lacks_is_named():
         oem.forecast(random_walk(), [1.0])
     with pytest.raises(ValueError, match="only a linear model"):
         oem.matrices(oem.StateSpaceModel(torch.sin, [1.0], 1.0))
+
+
+def test_a_warning_points_at_the_line_that_asked_for_the_forecast():
+    fitted = oem.fit(oem.LocalLevel(), oem.LocalLevel(Q=0.3, R=0.5).simulate(60)[1]).model
+    y = fitted.simulate(60)[1]
+    y[30] = 1e9
+    with pytest.warns(oem.FilterWarning) as caught:
+        oem.forecast(fitted, y, steps=1)
+    assert caught[0].filename == __file__

@@ -219,7 +219,7 @@ def _filtered_to_the_end(model: StateSpaceModel, observations: Any, **options: A
     """Return the model with its last analysis at the end of these observations."""
     result = fit(model, WithoutStates(observations), estimate="none", method="online", progress=False, **options)
     for warning in result._job_warnings:
-        warnings.warn(warning, FilterWarning, stacklevel=5)  # at the caller of `forecast`, beyond its decorators
+        warnings.warn(warning, FilterWarning, stacklevel=6)  # at the caller of `forecast`, beyond its decorators
     if result._was_interrupted:
         raise KeyboardInterrupt
     return result.model
