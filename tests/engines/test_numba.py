@@ -1,6 +1,7 @@
 """Each kernel gives what the torch code does."""
 
 import copy
+import itertools
 
 import pytest
 import torch
@@ -9,6 +10,8 @@ from torch.testing import assert_close
 
 import torch_oem as oem
 from torch_oem.data.series import Rows, Trace
+from torch_oem.data.state import Linearization
+from torch_oem.e_steps.smoothing import smooth
 from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting.options import FitOptions
 from torch_oem.passes.loop import Loop
@@ -114,6 +117,37 @@ def test_simulation_kernel_equals_torch(model, monkeypatch):
     fast = model.simulate(20, batch_shape=(3,))
     monkeypatch.setenv("TORCH_OEM_KERNELS", "0")
     assert_close(fast, model.simulate(20, batch_shape=(3,)))
+
+
+@pytest.mark.parametrize(("system", "members"), [(oem.systems.Lorenz63(), 171), (oem.systems.Lorenz96(8), 131)])
+def test_more_members_than_the_cache_holds_are_forecast_as_in_torch(system, members, monkeypatch):
+    x = 3 * normal(members, system.size)
+    fast = system(x)
+    monkeypatch.setenv("TORCH_OEM_KERNELS", "0")
+    assert_close(fast, system(x))
+
+
+def test_products_of_every_tiny_shape_and_of_tall_tiles_equal_torchs(monkeypatch):
+    for n, p in [*itertools.product(range(1, 6), repeat=2), (21, 8)]:
+        shapes = Linearization.shapes(n, p)
+        parts = {name: normal(3, *shapes[name], seed=seed) for seed, name in enumerate(shapes)}
+        steps = Linearization(**parts | {name: parts[name] @ parts[name].mT for name in ("precision", "information")})
+        monkeypatch.setenv("TORCH_OEM_KERNELS", "1")
+        fast = smooth(steps)
+        monkeypatch.setenv("TORCH_OEM_KERNELS", "0")
+        assert_close(vars(fast), vars(smooth(steps)))
+
+
+def test_a_loop_sees_a_change_of_its_model_between_two_runs():
+    def last_mean(engine):
+        model = lorenz96(0.3)
+        loop = Loop(FitOptions("none", filter="sqrt").step(model), 0, torch.Size(), EngineChoice(engine))
+        loop.skip(Rows(y=normal(3, 8)))
+        model.dynamics.forcing.data += 1
+        model.R.raw.data *= 2
+        return loop.trace(Rows(y=normal(3, 8))).mean
+
+    assert_close(last_mean("numba"), last_mean("eager"))
 
 
 @pytest.mark.parametrize("case", ["full", "wide", "wide, with one Q", "scalar"])

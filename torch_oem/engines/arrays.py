@@ -1,8 +1,9 @@
 """One call of the cycle's kernel: the carry and the rows to arrays of doubles, and back."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torch_oem import _tuning, kernels
 from torch_oem._status import raise_on_failure
+from torch_oem.covariances import Covariance
 from torch_oem.data.series import Rows, Trace, for_runs
 from torch_oem.data.state import Analysed, State
 from torch_oem.data.tree import cast
@@ -27,12 +29,13 @@ if TYPE_CHECKING:
     from torch_oem.kernels.arguments import Chunk, Window
     from torch_oem.kernels.filtering import LinearParts
     from torch_oem.kernels.iterating import Iteration
-    from torch_oem.kernels.m_step import Noise
+    from torch_oem.kernels.m_step import Noise, Pattern
+
+T = TypeVar("T")
 
 # Wide matrices are a kernel of their own to compile, which a few runs would not repay. Large ones outgrow the cache.
 FEWEST_WIDE_RUNS, LARGEST_WIDE = 64, 12
 SMALLEST_SHARED_FORECAST = 1.5e5  # operations for each thread
-NO_PATTERN = np.zeros((1, 1), np.int64), np.zeros((1, 1)), np.zeros((1, 1))  # of a covariance that is fixed
 
 
 def alike_for(step: OnlineStep, carry: Carry, rows: Rows) -> int | None:
@@ -48,11 +51,21 @@ def alike_for(step: OnlineStep, carry: Carry, rows: Rows) -> int | None:
     return int((gaps == gaps[:, :1]).flatten(1).all(1).cumprod(0).sum())
 
 
-class KernelCall:
-    """Converts a carry and rows to the kernel's arguments, runs it, and converts what it leaves back to tensors."""
+def _pattern(covariance: Covariance) -> "Pattern":
+    from torch_oem.kernels.m_step import Pattern
 
-    def __init__(self, step: OnlineStep, carry: Carry, rows: Rows, schedule: Schedule) -> None:
-        self.step, self.model, self.schedule = step, step.model._without_bias(), schedule
+    return Pattern(*map(kernels.array, cast(covariance.pattern() or (), covariance.raw.device, torch.float64)))
+
+
+class KernelCall:
+    """Converts a carry and rows to the kernel's arguments, runs it, and converts what it leaves back to tensors.
+
+    `known` holds what depends on the model alone. Calls may share it while only the estimates change.
+    """
+
+    def __init__(self, step: OnlineStep, carry: Carry, rows: Rows, schedule: Schedule, known: dict[str, Any]) -> None:
+        self.step, self.schedule, self.known = step, schedule, known
+        self.model = self._once("model", step.model._without_bias)
         self.rows = rows if rows.dt is None or rows.dt.ndim > 1 or (rows.dt != 1).any() else replace(rows, dt=None)
         self.layout = kernels.Layout(carry.filter["mean"].shape[:-1], alike_for(step, carry, rows) == len(rows))
         estimates = step.m_step.with_matrices(carry.estimates) if step.m_step and carry.estimates else None
@@ -76,6 +89,11 @@ class KernelCall:
         fields = fields if like.dtype == torch.float64 else cast(fields, like.device, like.dtype)
         trace = Trace(cycle=torch.arange(len(self.rows)) + numbers(self.rows, self.schedule).start, **fields)
         return Carry(self._state(chunk), own_window, self._estimates(chunk)), trace
+
+    def _once(self, name: str, find: Callable[[], T]) -> T:
+        if name not in self.known:
+            self.known[name] = find()
+        return self.known[name]
 
     def _fields(self, chunk: "Chunk", window: "Window") -> dict[str, Any]:
         """Run the kernel, and return what it found at each cycle."""
@@ -124,7 +142,7 @@ class KernelCall:
         is_flush = len(self.schedule.releases) > cycles
         compiled: Forecaster | None = Forecaster()  # which moves nothing
         if m and not is_flush:
-            compiled = None if takes_inputs else self.model.forecaster()
+            compiled = None if takes_inputs else self._once("forecaster", self.model.forecaster)
         if compiled is None or (m and self.rows.dt is not None):
             # Torch moves the members of all runs at once, so these take each cycle together.
             block = Block.of(empty, chunk, window, units, groups)
@@ -181,7 +199,8 @@ class KernelCall:
             max((moving["gain"].shape[-2] for moving in noise.values() if "gain" in moving), default=0),
         )
         y = self.rows.across(runs) if self.sd is None else self.rows.across(runs) / self.sd
-        parts = self._linear_parts()
+        is_plain = self.rows.dt is None and not self.rows.inputs and not isinstance(self.rows, maps.Tabulated)
+        parts = self._once("linear parts", self._linear_parts) if is_plain else self._linear_parts()
         return Chunk(
             layout.series(y, layout.rows, p),
             parts,
@@ -246,34 +265,32 @@ class KernelCall:
 
     def _noise(self, name: str) -> "Noise":
         """Return Q or R, with all that the M-step holds of it."""
-        from torch_oem.kernels.m_step import Noise
+        from torch_oem.kernels.m_step import Noise, Stored
 
-        covariance, estimates = getattr(self.model, name), self.carry.estimates
-        moving = estimates.noise.get(name, {}) if estimates else {}
-        matrix = moving["matrix"] if moving else covariance.matrix
-        own, n, cycles = self._by_group(matrix), covariance.size, len(self.rows)
-        tracker, one = np.zeros((*own.shape[:2], 1, 1 + len(_tuning.ALARMS))), np.zeros((1, own.shape[1], 1, n))
-        gain = self._by_group(moving["gain"]) if "gain" in moving else np.empty((*own.shape[:2], 0, 0))
-        gains = gain, gain.swapaxes(2, 3).copy()
-        if not moving:
-            return Noise(
-                (own, own, tracker, one, one, *gains), NO_PATTERN, False, False, one.copy(), np.empty((0, 1, 1, 1))
-            )
-        if "clock" in moving:
+        covariance, estimates, cycles = getattr(self.model, name), self.carry.estimates, len(self.rows)
+        if not (estimates and name in estimates.noise):
+            return self._once(f"fixed {name}", lambda: Noise.fixed(self._by_group(covariance.matrix)))
+        moving, pattern = estimates.noise[name], self._once(f"pattern of {name}", lambda: _pattern(covariance))
+        matrix, is_tracked = self._by_group(moving["matrix"]), "clock" in moving
+        _, groups, n, _ = matrix.shape
+        tracker = np.zeros((1, groups, 1, 1 + len(_tuning.ALARMS)))
+        if is_tracked:
             tracker = self._by_group(torch.cat([moving["clock"], moving["alarms"]], -1).unsqueeze(-2))
-        average, floor = moving["correlation" if "clock" in moving else "average"], moving["floor"].unsqueeze(-2)
+        average, floor = moving["correlation" if is_tracked else "average"], moving["floor"].unsqueeze(-2)
         zero = torch.zeros_like(moving["information"])
         rows = [moving.get(key, zero) for key in ("information", "explained", "damping", "lift")]
         mean = torch.stack([*rows, *(moving["heard"].unbind(-2) if "heard" in moving else (zero, zero))], -2)
-        labels, shape, weight = covariance.pattern()
+        gain = self._by_group(moving["gain"]) if "gain" in moving else np.empty((1, groups, 0, 0))
+        gains = gain, gain.swapaxes(2, 3).copy()
+        is_diagonal = np.count_nonzero(pattern.shape) == np.count_nonzero(pattern.shape.diagonal())
         return Noise(
-            (own, self._by_group(average), tracker, self._by_group(floor), self._by_group(mean), *gains),
-            (kernels.array(labels), kernels.array(shape.double()), kernels.array(weight.double())),
+            Stored(matrix, self._by_group(average), tracker, self._by_group(floor), self._by_group(mean), *gains),
+            pattern,
             True,
             # While tracking, the joint step gets a matrix that has not been given its structure yet.
-            bool(shape.count_nonzero() == shape.diagonal().count_nonzero()) and "clock" not in moving,
-            np.empty((cycles, own.shape[1], 1, n)),
-            np.empty((cycles * ("clock" in moving), own.shape[1], 1, 1)),
+            bool(is_diagonal) and not is_tracked,
+            np.empty((cycles, groups, 1, n)),
+            np.empty((cycles * is_tracked, groups, 1, 1)),
         )
 
     def _by_group(self, matrices: Tensor) -> np.ndarray:

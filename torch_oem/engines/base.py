@@ -20,6 +20,10 @@ class Engine:
     def prepare(self, carry: Carry, rows: Rows, position: Position) -> None:
         """Compile, or read from the cache, what these rows will need, so that timings can leave it out."""
 
+    def for_fixed_model(self) -> "Engine":
+        """Return the engine for chunks between which only the estimates change. It may remember all else."""
+        return self
+
     def length(self, carry: Carry, rows: Rows, position: Position) -> int:
         """Return how many of the rows the next chunk should take."""
         raise NotImplementedError

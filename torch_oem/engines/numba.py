@@ -1,7 +1,9 @@
 """The step in a compiled CPU kernel."""
 
+import copy
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,6 +52,12 @@ class NumbaEngine(Engine):
     """
 
     name = "numba"
+    _known: dict[str, Any] | None = None  # what earlier chunks found out about a fixed model
+
+    def for_fixed_model(self) -> "NumbaEngine":
+        engine = copy.copy(self)
+        engine._known = {}
+        return engine
 
     def prepare(self, carry: Carry, rows: Rows, position: Position) -> None:
         self.advance(carry, rows[:0], self.step.schedule(position, 0))
@@ -73,7 +81,7 @@ class NumbaEngine(Engine):
         return bool(self.step.filter.members) and self.step.model._without_bias().forecaster() is None
 
     def advance(self, carry: Carry, rows: Rows, schedule: Schedule) -> tuple[Carry, Trace]:
-        return KernelCall(self.step, carry, rows, schedule).run()
+        return KernelCall(self.step, carry, rows, schedule, {} if self._known is None else self._known).run()
 
     def flush(self, carry: Carry, position: Position) -> Carry:
         schedule = self.step.schedule(position, 1)._replace(releases=np.array([position.pending]))

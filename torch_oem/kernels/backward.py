@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 from numpy import ndarray
 
 from torch_oem.data.state import Linearization
 from torch_oem.kernels import LARGEST_INTERPRETED, Layout
 from torch_oem.kernels.compiling import dense_entry, inner
 from torch_oem.kernels.dense import Work, add, copy, multiply, sandwich
+from torch_oem.kernels.references import by_address
 
 
 class Steps(NamedTuple):
@@ -55,7 +55,7 @@ def step_at(steps: Steps, t: int, unit: int, part: int) -> Steps:
     units = steps.weighted_innovation.shape[1]
 
     def own(series: ndarray) -> ndarray:
-        return series[np.uint64(t), np.uint64(unit if series.shape[1] == units else part)]
+        return series[t, unit if series.shape[1] == units else part]
 
     return Steps(
         own(steps.weighted_innovation),
@@ -108,7 +108,7 @@ def smooth(start: int, stop: int, steps: Steps, later: tuple, found: tuple, work
 
     `later` is the r and N, pulled back, of the cycles that follow the steps. It is overwritten.
     """
-    r, N, u, D = found
+    (r, N, u, D), steps, work = found, by_address(steps), by_address(work)
     for run in range(start, stop):
         later_r, later_N = later[0][0, run], later[1][0, run]
         for t in range(len(r) - 1, -1, -1):

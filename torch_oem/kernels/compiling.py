@@ -32,6 +32,24 @@ class _LowerForSize(Lower):
         super().setup_function(fndesc)
         self.function.attributes.add("optsize")
 
+    def lower_getitem(self, result: Any, expression: Any, target: Any, index: Any, signature: Any) -> Any:
+        return super().lower_getitem(result, expression, target, index, _without_negative_indices(signature))
+
+    def lower_setitem(self, target: Any, index: Any, value: Any, signature: Any) -> Any:
+        return super().lower_setitem(target, index, value, _without_negative_indices(signature))
+
+
+def _without_negative_indices(signature: Any) -> Any:
+    """Make an array's indices unsigned. No kernel counts from the end, and testing for that would slow every loop."""
+
+    def unsigned(index: Any) -> Any:
+        if isinstance(index, types.Tuple | types.UniTuple):
+            return types.BaseTuple.from_types([unsigned(part) for part in index])
+        return types.uintp if isinstance(index, types.Integer) else index
+
+    target, index, *value = signature.args
+    return signature.replace(args=(target, unsigned(index), *value)) if isinstance(target, types.Array) else signature
+
 
 class _WholeProgram(JITCodeLibrary):
     """Optimizes a kernel together with all that it calls, once.
@@ -90,7 +108,7 @@ class _ShortLoops(Compiler):
 # The kernels allocate nothing, so they can skip reference counting, which costs more than a small product.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # The compiler may not fuse a product with a sum in the dense kernels: the interpreter could not round as it would.
-_DENSE: dict[str, Any] = {"fastmath": False, "pipeline_class": _ShortLoops}
+_DENSE: dict[str, Any] = _OPTIONS | {"fastmath": False}
 _FUSED: dict[str, Any] = {"fastmath": {"contract"}}
 
 
@@ -98,8 +116,8 @@ class _Subroutine(CPUDispatcher):
     """A function that only other kernels call."""
 
     def __init__(self, function: Any, forceinline: bool) -> None:
-        options = _OPTIONS | {"nopython": True, "fastmath": False, "no_cpython_wrapper": True}
-        super().__init__(function, targetoptions=options | {"forceinline": forceinline}, pipeline_class=_ShortLoops)
+        options = _DENSE | {"nopython": True, "no_cpython_wrapper": True, "forceinline": forceinline}
+        super().__init__(function, targetoptions=options, pipeline_class=_ShortLoops)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         # Numba would compile it anew for each constant argument. LLVM folds those anyway.
@@ -183,7 +201,7 @@ class DenseKernel:
 
     def __init__(self, function: Callable[..., None], seconds: Callable[..., float]) -> None:
         self.function, self.seconds = function, seconds
-        self.compiled = _cached(njit(**_OPTIONS, **_DENSE, nogil=True)(function), function)
+        self.compiled = _cached(njit(**_DENSE, pipeline_class=_ShortLoops, nogil=True)(function), function)
         cache = self.compiled._cache
         self.folder = Path(cache.cache_path) if isinstance(cache, _Cache) else None
         self.is_interpreted = self.folder is None or cache.is_empty()

@@ -16,6 +16,7 @@ from torch_oem.kernels.dense import Work, add, copy, diagonal, multiply, prefetc
 from torch_oem.kernels.filtering import Out, analyse, forecast_ensemble, forecast_linear, place_members
 from torch_oem.kernels.lanes import Wide, by_lane
 from torch_oem.kernels.m_step import collect, update
+from torch_oem.kernels.references import by_address
 
 
 @outlined
@@ -64,8 +65,8 @@ def _cycle(
         forecast_linear(mean, P, F, own.model, work)
     for row in range(len(mean) if chunk.has_bias else 0):
         add(work.kn[0, row : row + 1], own.bias[group], own.model.length[0, 0], 1.0)
-    copy(step.Q, own.moving[0].own[0][group])
-    copy(step.R, own.moving[1].own[0][group])
+    copy(step.Q, own.moving[0].own.matrix[group])
+    copy(step.R, own.moving[1].own.matrix[group])
     read(work.kp[0], chunk.y, t, run)
     if forecaster is not None and m:
         scale = own.model.noise_scale
@@ -165,9 +166,9 @@ def _update(chunk: Chunk, own: Block, group: int, run: int, turn: Turn) -> None:
     for which in range(2 if t == 0 or chunk.noises[1].is_estimated else 1):
         noise, moving = chunk.noises[which], own.moving[which]
         if 0 <= t < min(len(chunk.y), len(noise.variances)):
-            write(noise.variances, t, run, diagonal(moving.work[0, :1], moving.own[0][group]))
+            write(noise.variances, t, run, diagonal(moving.work[0, :1], moving.own.matrix[group]))
         if 0 <= t < len(noise.clocks):
-            own.share[0, 0] = moving.own[2][group, 0, 0]
+            own.share[0, 0] = moving.own.tracker[group, 0, 0]
             write(noise.clocks, t, run, own.share)
 
 
@@ -203,7 +204,8 @@ def _run_part(
                 for field in range(len(ring)):
                     write(window.kept[field], t - first_kept, run, step[field])
         if slots > 1 and turn.pending > 1 and t < cycles:
-            multiply(own.onward[slot - 1, unit], step.tangent, ring.retained[slot - 1, unit], 1.0, 0.0)
+            earlier = (slot or slots) - 1
+            multiply(own.onward[earlier, unit], step.tangent, ring.retained[earlier, unit], 1.0, 0.0)
         if turn.released:
             read(own.share, chunk.shares, 0, run)
             _release(chunk, own, unit, part, 1.0 if unit > start else 0.0, turn, work)
@@ -279,6 +281,8 @@ def advance(
 
     Wide matrices have no `forecaster`. There a thread without blocks of its own assists the one that shares its board.
     """
+    chunk, window, out = by_address(chunk), by_address(window), by_address(out)
+    own, work = by_address(own), by_address(work)
     for field in range(len(own.model)):
         read(own.model[field], chunk.model[field], 0, 0)
     if forecaster is None and start == stop:

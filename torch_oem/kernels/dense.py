@@ -8,15 +8,17 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
+from llvmlite.binding import get_host_cpu_features
 from numpy import ndarray
 
 from torch_oem.kernels import LANES, team
 from torch_oem.kernels.compiling import inner, outlined
-from torch_oem.kernels.lanes import at, by_lane, by_run, load, multiply_add, prefetch, span, store, total, where
+from torch_oem.kernels.lanes import by_lane, by_run, load, multiply_add, prefetch, span, store, total, where
+from torch_oem.kernels.tiny import TINY, tiny_product
 
 EPSILON = sys.float_info.epsilon
 CYCLES_AHEAD = 2
+HOLDS_EIGHT_SUMS = get_host_cpu_features().get("avx512f", False)  # in registers, which keeps both multipliers busy
 
 
 class Work(NamedTuple):
@@ -48,7 +50,7 @@ def read(matrix: ndarray, series: ndarray, t: int, first: int) -> None:
     _prefetch_later(series, t, min(first, last), lanes)
     for i in range(len(lanes)):
         for lane in range(lanes.shape[1]):
-            lanes[np.uint64(i), np.uint64(lane)] = at(source, min(first + lane, last), i)
+            lanes[i, lane] = source[min(first + lane, last), i]
 
 
 @outlined
@@ -58,7 +60,7 @@ def write(series: ndarray, t: int, first: int, matrix: ndarray) -> None:
     _prefetch_later(series, t, first, lanes)
     for lane in range(min(lanes.shape[1], len(target) - first)):
         for i in range(len(lanes)):
-            target[np.uint64(first + lane), np.uint64(i)] = at(lanes, i, lane)
+            target[first + lane, i] = lanes[i, lane]
 
 
 @inner
@@ -111,6 +113,29 @@ def _put(out: ndarray, i: int, j: int, width: int, lanes: float, factor: float, 
 
 
 @inner
+def _add_term(sums: tuple, a: ndarray, i: int, rows: int, k: int, row: float, may_fuse: bool) -> tuple:
+    """Add the k-th term of a product to the sums of up to four rows from i on."""
+    return (
+        multiply_add(a[i, k], row, sums[0], may_fuse) if rows > 0 else row,
+        multiply_add(a[i + 1, k], row, sums[1], may_fuse) if rows > 1 else row,
+        multiply_add(a[i + 2, k], row, sums[2], may_fuse) if rows > 2 else row,
+        multiply_add(a[i + 3, k], row, sums[3], may_fuse) if rows > 3 else row,
+    )
+
+
+@inner
+def _put_rows(out: ndarray, i: int, rows: int, j: int, width: int, sums: tuple, factor: float, keep: float) -> None:
+    if rows > 0:
+        _put(out, i, j, width, sums[0], factor, keep)
+    if rows > 1:
+        _put(out, i + 1, j, width, sums[1], factor, keep)
+    if rows > 2:
+        _put(out, i + 2, j, width, sums[2], factor, keep)
+    if rows > 3:
+        _put(out, i + 3, j, width, sums[3], factor, keep)
+
+
+@inner
 def _tile(
     i: int,
     rows: int,
@@ -123,26 +148,16 @@ def _tile(
     factor: float,
     keep: float,
 ) -> None:
-    """Do `multiply` for up to four rows from i on, whose sums stay in registers and share each load of b."""
+    """Do `multiply` for up to eight rows from i on, whose sums stay in registers and share each load of b."""
     # The interpreter cannot fuse, and must round alike. It takes neither wide matrices nor ones this large.
-    may_fuse = by_lane(out).shape[1] > 1 or (rows == 4 and width == LANES)
-    s0 = s1 = s2 = s3 = 0.0
+    may_fuse = by_lane(out).shape[1] > 1 or (rows >= 4 and width == LANES)
+    upper = lower = (0.0, 0.0, 0.0, 0.0)
     for k in range(*terms):
         row = load(b, k, j, width)
-        s0 = multiply_add(at(a, i, k), row, s0, may_fuse)
-        if rows > 1:
-            s1 = multiply_add(at(a, i + 1, k), row, s1, may_fuse)
-        if rows > 2:
-            s2 = multiply_add(at(a, i + 2, k), row, s2, may_fuse)
-        if rows > 3:
-            s3 = multiply_add(at(a, i + 3, k), row, s3, may_fuse)
-    _put(out, i, j, width, s0, factor, keep)
-    if rows > 1:
-        _put(out, i + 1, j, width, s1, factor, keep)
-    if rows > 2:
-        _put(out, i + 2, j, width, s2, factor, keep)
-    if rows > 3:
-        _put(out, i + 3, j, width, s3, factor, keep)
+        upper = _add_term(upper, a, i, rows, k, row, may_fuse)
+        lower = _add_term(lower, a, i + 4, rows - 4, k, row, may_fuse)
+    _put_rows(out, i, rows, j, width, upper, factor, keep)
+    _put_rows(out, i + 4, rows - 4, j, width, lower, factor, keep)
 
 
 @inner
@@ -162,6 +177,9 @@ def _product(
 ) -> None:
     terms = _nonzero_rows(b, j) if width == LANES and len(out) > LANES else (0, len(b))
     i = j // LANES * LANES if is_lower else 0
+    while HOLDS_EIGHT_SUMS and width == span(out) and i + 8 <= len(out):
+        _tile(i, 8, j, width, out, a, b, terms, factor, keep)
+        i += 8
     while i + 4 <= len(out):
         _tile(i, 4, j, width, out, a, b, terms, factor, keep)
         i += 4
@@ -173,16 +191,29 @@ def _product(
         _tile(i, 1, j, width, out, a, b, terms, factor, keep)
 
 
+@outlined
+def _tiny_product(out: ndarray, a: ndarray, b: ndarray, factor: float, keep: float) -> None:
+    tiny_product(out, a, b, factor, keep)
+
+
+@inner
+def _any_product(out: ndarray, a: ndarray, b: ndarray, factor: float, keep: float, is_lower: bool) -> None:
+    if max(len(out), a.shape[1], b.shape[1]) <= TINY:
+        _tiny_product(out, a, b, factor, keep)
+    else:
+        _product(out, a, b, factor, keep, is_lower)
+
+
 @inner
 def multiply(out: ndarray, a: ndarray, b: ndarray, factor: float, keep: float) -> None:
     """Set out = factor * a @ b + keep * out, where keep is 0 or 1, and `a` may be a transposed view."""
-    _product(out, a, b, factor, keep, False)
+    _any_product(out, a, b, factor, keep, False)
 
 
 @inner
 def multiply_symmetric(out: ndarray, a: ndarray, b: ndarray, factor: float, keep: float) -> None:
     """Do `multiply` where the result is symmetric. Of a large one, only the lower part is computed."""
-    _product(out, a, b, factor, keep, True)
+    _any_product(out, a, b, factor, keep, True)
     if len(out) > LANES:
         _copy_lower_to_upper(out)
 
@@ -192,7 +223,7 @@ def _copy_lower_to_upper(matrix: ndarray) -> None:
     # The computed part of the upper triangle is replaced too, or a recursion could amplify its rounding errors.
     for i in range(len(matrix)):
         for j in range(i + 1, len(matrix)):
-            matrix[np.uint64(i), np.uint64(j)] = at(matrix, j, i)
+            matrix[i, j] = matrix[j, i]
 
 
 @inner
@@ -234,7 +265,7 @@ def shift(j: int, width: int, out: ndarray, rows: ndarray, factor: float, row: n
 def rescale(j: int, width: int, out: ndarray, matrix: ndarray, scale: ndarray) -> None:
     """Set out = diag(scale) matrix diag(scale)."""
     for i in range(len(out)):
-        store(load(matrix, i, j, width) * (load(scale, 0, j, width) * at(scale, 0, i)), out, i, j, width)
+        store(load(matrix, i, j, width) * (load(scale, 0, j, width) * scale[0, i]), out, i, j, width)
 
 
 @_by_columns
@@ -249,13 +280,13 @@ def average(j: int, width: int, out: ndarray, rows: ndarray) -> None:
 def transpose(out: ndarray, a: ndarray) -> None:
     for i in range(len(out)):
         for j in range(len(a)):
-            out[i, j] = at(a, j, i)
+            out[i, j] = a[j, i]
 
 
 @inner
 def diagonal(out: ndarray, matrix: ndarray) -> ndarray:
     for i in range(len(matrix)):
-        out[0, i] = at(matrix, i, i)
+        out[0, i] = matrix[i, i]
     return out
 
 
@@ -264,15 +295,15 @@ def mirror(matrix: ndarray) -> None:
     """Make a matrix exactly symmetric."""
     for i in range(len(matrix)):
         for j in range(i):
-            matrix[i, j] = matrix[j, i] = (at(matrix, i, j) + at(matrix, j, i)) * 0.5
+            matrix[i, j] = matrix[j, i] = (matrix[i, j] + matrix[j, i]) * 0.5
 
 
 @_by_columns
 def _eliminate(j: int, width: int, upper: ndarray, whitener: ndarray, matrix: ndarray, i: int, scale: float) -> None:
     row, inverse_row = load(matrix, i, j, width), 0.0
     for k in range(i):
-        row -= at(upper, k, i) * load(upper, k, j, width)
-        inverse_row -= at(upper, k, i) * load(whitener, k, j, width)
+        row -= upper[k, i] * load(upper, k, j, width)
+        inverse_row -= upper[k, i] * load(whitener, k, j, width)
     store(scale * row, upper, i, j, width)
     store(scale * inverse_row, whitener, i, j, width)
 
@@ -284,7 +315,7 @@ def whiten(upper: ndarray, whitener: ndarray, matrix: ndarray, roundings: float)
     for i in range(n):
         pivot = matrix[i, i]
         for k in range(i):
-            pivot -= at(upper, k, i) * at(upper, k, i)
+            pivot -= upper[k, i] * upper[k, i]
         scale = where(pivot > roundings * EPSILON * matrix[i, i], 1 / math.sqrt(pivot), 0.0)
         _eliminate(upper, whitener, matrix, i, scale)
         whitener[i, i] = scale

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import carray, types
+from numba.core import cgutils
 from numpy import ndarray
 
 from torch_oem.kernels import LANES, share
 from torch_oem.kernels.compiling import callback, entry
-from torch_oem.kernels.lanes import VECTOR, at, call, intrinsic, operate, repeat
+from torch_oem.kernels.lanes import VECTOR, call, intrinsic, operate, repeat
 from torch_oem.kernels.tracing import Program
 
+CACHED_VECTORS = 256  # half of a small first-level cache
 _ARGUMENTS = (types.voidptr, types.intp, types.intp, types.voidptr, types.intp, types.float64)
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_ssize_t
 _Function = ctypes.CFUNCTYPE(None, _POINTER, _COUNT, _COUNT, _POINTER, _COUNT, ctypes.c_double)
@@ -96,24 +98,30 @@ def long_lorenz96(pointer: Any, m: int, n: int, constants: Any, steps: int, step
 
 @functools.cache
 def runge_kutta(program: Program) -> Callable[..., None]:
-    """Return the RK4 forecast of a traced tendency. It runs all steps on eight members while they sit in cache."""
+    """Return the RK4 forecast of a traced tendency. It runs all steps on a few members while they sit in cache."""
     # As a constant, the size lets the compiler turn members into lanes with a few shuffles.
     text, n = json.dumps(program), len(program[-1][1])
+    # A stage waits for the one before. In a small system, the processor is kept busy with other blocks meanwhile.
+    most_blocks = max(1, CACHED_VECTORS // (4 * n))
 
     def forecast(pointer: Any, m: int, _n: int, constants: Any, steps: int, step: float) -> None:
         members = carray(pointer, (m, n), np.float64)
         # Starting on a cache line keeps every vector within one.
-        buffer = np.empty((4 * n + 1) * LANES)
-        block = buffer[-(np.int64(buffer.ctypes.data) // 8) % LANES :]
-        for first in range(0, m, LANES):
-            for i in range(n):
-                for lane in range(LANES):
-                    block[np.uint64(i * LANES + lane)] = at(members, min(first + lane, m - 1), i)
-            for _ in range(steps):
-                _step(text, block.ctypes.data, constants, step)
-            for lane in range(min(LANES, m - first)):
+        buffer = np.empty((most_blocks * 4 * n + 1) * LANES)
+        start = -(np.int64(buffer.ctypes.data) // 8) % LANES
+        blocks = buffer[start : start + len(buffer) - LANES].reshape(most_blocks, 4 * n, LANES)
+        for first in range(0, m, most_blocks * LANES):
+            some = members[first : first + most_blocks * LANES]
+            count = (len(some) + LANES - 1) // LANES
+            for block in range(count):
                 for i in range(n):
-                    members[np.uint64(first + lane), np.uint64(i)] = block[np.uint64(i * LANES + lane)]
+                    for lane in range(LANES):
+                        blocks[block, i, lane] = some[np.uint64(min(block * LANES + lane, len(some) - 1)), i]
+            for _ in range(steps):
+                _step(text, blocks.ctypes.data, count, constants, step)
+            for member in range(len(some)):
+                for i in range(n):
+                    some[member, i] = blocks[member // LANES, i, member % LANES]
 
     # Numba names the cache file and the machine code after the function, and programs must not share either.
     forecast.__qualname__ = forecast.__name__ = "rk4_" + hashlib.sha256(text.encode()).hexdigest()[:24]
@@ -121,22 +129,24 @@ def runge_kutta(program: Program) -> Callable[..., None]:
 
 
 @intrinsic(prefer_literal=True)
-def _step(_: Any, text: Any, block: Any, constants: Any, step: Any) -> Any:
-    """Take one RK4 step on a block of vectors: the state, then room for three stages."""
+def _step(_: Any, text: Any, blocks: Any, count: Any, constants: Any, step: Any) -> Any:
+    """Take one RK4 step on so many blocks of vectors. Each has the state, then room for three stages."""
     *instructions, (_, outputs) = json.loads(text.literal_value)
     n = len(outputs)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vectors = builder.inttoptr(values[1], VECTOR.as_pointer())
-        numbers = builder.bitcast(values[2], VECTOR.element.as_pointer())
+        vectors = builder.inttoptr(values[1], ir.ArrayType(VECTOR, 4 * n).as_pointer())
+        numbers = builder.bitcast(values[3], VECTOR.element.as_pointer())
         definitions = [(name, *nodes) for name, *operands in instructions for nodes in zip(*operands, strict=True)]
 
         def slot(part: int, i: int) -> Any:
-            return builder.gep(vectors, [context.get_constant(types.intp, part * n + i)])
+            return builder.gep(vectors, [block.index, context.get_constant(types.intp, part * n + i)])
 
         def leaf(stage: int, number: int) -> Any:
             if number < 0:
-                return repeat(builder, builder.load(builder.gep(numbers, [context.get_constant(types.intp, ~number)])))
+                constant = builder.load(builder.gep(numbers, [context.get_constant(types.intp, ~number)]))
+                constant.set_metadata("invariant.load", builder.module.add_metadata([]))  # so it stays in a register
+                return repeat(builder, constant)
             return builder.load(slot(stage, number))
 
         def node(stage: int, wanted: int, emitted: dict[int, Any]) -> Any:
@@ -156,18 +166,19 @@ def _step(_: Any, text: Any, block: Any, constants: Any, step: Any) -> Any:
             return call(builder, "llvm.fmuladd.v8f64", VECTOR, repeat(builder, factor), vector, total)
 
         for stage, fraction in enumerate([1 / 2, 1 / 2, 1.0, 1 / 6]):
-            length, emitted = builder.fmul(values[3], VECTOR.element(fraction)), dict[int, Any]()
-            for i, output in enumerate(outputs):
-                start = builder.load(slot(0, i))
-                if stage == 3:  # the first three slopes are in the stages, so no sum of them need be stored
-                    a, b, c = (builder.load(slot(part, i)) for part in (1, 2, 3))
-                    moves = builder.fadd(plus(a, VECTOR.element(2), b), plus(c, VECTOR.element(-4), start))
-                    start = plus(start, VECTOR.element(1 / 3), moves)
-                builder.store(plus(start, length, node(stage, output, emitted)), slot((stage + 1) % 4, i))
-            if n > 4:  # or LLVM would carry whole stages in registers that it does not have
+            length, emitted = builder.fmul(values[4], VECTOR.element(fraction)), dict[int, Any]()
+            with cgutils.for_range(builder, values[2]) as block:
+                for i, output in enumerate(outputs):
+                    start = builder.load(slot(0, i))
+                    if stage == 3:  # the first three slopes are in the stages, so no sum of them need be stored
+                        a, b, c = (builder.load(slot(part, i)) for part in (1, 2, 3))
+                        moves = builder.fadd(plus(a, VECTOR.element(2), b), plus(c, VECTOR.element(-4), start))
+                        start = plus(start, VECTOR.element(1 / 3), moves)
+                    builder.store(plus(start, length, node(stage, output, emitted)), slot((stage + 1) % 4, i))
+                # Or LLVM would unroll the loop, and carry whole stages in registers that it does not have.
                 builder.fence("seq_cst", "singlethread")
 
-    return types.void(text, block, constants, step), emit
+    return types.void(text, blocks, count, constants, step), emit
 
 
 def _operate(builder: Any, name: str, *operands: Any) -> Any:

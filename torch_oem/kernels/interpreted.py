@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 
-def _at(matrix: ndarray, row: int, column: int, width: int = 1) -> float:
+def _load(matrix: ndarray, row: int, column: int, width: int) -> float:
     return matrix[row, column]
 
 
@@ -30,8 +30,7 @@ def _log(number: float) -> float:
 # like compiled code, they answer a division by zero or the root of a negative number with inf or NaN.
 _REPLACEMENTS: dict[str, Any] = {
     "span": lambda matrix: 1,
-    "load": _at,
-    "at": _at,
+    "load": _load,
     "store": _store,
     "multiply_add": lambda a, b, c, may_fuse: a * b + c,
     "where": lambda condition, yes, no: np.float64(yes if condition else no),
@@ -39,6 +38,8 @@ _REPLACEMENTS: dict[str, Any] = {
     "prefetch": lambda matrix, row, column: None,
     "by_run": lambda series, t: series[t].reshape(series.shape[1], -1),
     "by_lane": lambda matrix: matrix.reshape(-1, 1),
+    "by_address": lambda value: value,
+    "TINY": 0,
     "math": SimpleNamespace(**vars(math) | {"sqrt": np.sqrt, "log": _log}),
 }
 _namespaces: dict[str, dict[str, Any]] = {}  # for each module, its globals with nothing compiled among them

@@ -44,11 +44,11 @@ def wide(*shape: int) -> np.ndarray:
     return aligned(*shape, LANES).view(_ENTRY).reshape(shape).view(Wide)
 
 
-def repeat(builder: Any, scalar: Any) -> Any:
+def repeat(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
     """Emit a vector with the scalar in every lane."""
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), None)
     first = builder.insert_element(empty, scalar, _INDEX(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, lanes), None))
 
 
 @lower_cast(types.Boolean, _Lanes)
@@ -153,14 +153,14 @@ def _access(context: Any, builder: Any, kind: Any, place: Any, width: Any, emit:
 
 
 def _resized(builder: Any, vector: Any, lanes: int) -> Any:
-    """Emit the vector, cut short or filled up with zeros."""
+    """Emit the vector, cut short or lengthened by lanes that may hold anything."""
     picks = [min(lane, vector.type.count) for lane in range(lanes)]
-    return builder.shuffle_vector(vector, vector.type(None), ir.VectorType(_INDEX, lanes)(picks))
+    return builder.shuffle_vector(vector, vector.type(ir.Undefined), ir.VectorType(_INDEX, lanes)(picks))
 
 
 @intrinsic
 def load(_: Any, matrix: Any, row: Any, column: Any, width: Any) -> Any:
-    """Return `width` columns, and at most `span`, of a row of a C-ordered matrix. The other lanes are zero."""
+    """Return `width` columns, and at most `span`, of a row of a C-ordered matrix. Other lanes may hold anything."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = cgutils.alloca_once(builder, VECTOR)
@@ -175,6 +175,19 @@ def load(_: Any, matrix: Any, row: Any, column: Any, width: Any) -> Any:
 
 
 @intrinsic
+def only(_: Any, width: Any, vector: Any) -> Any:
+    """Return the first `width` lanes, with zeros in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        widths = repeat(builder, values[0])
+        return builder.select(
+            builder.icmp_signed("<", widths.type(list(range(LANES))), widths), values[1], VECTOR(None)
+        )
+
+    return _LANES(types.intp, _LANES), emit
+
+
+@intrinsic
 def store(_: Any, vector: Any, matrix: Any, row: Any, column: Any, width: Any) -> Any:
     """Write what `load` would read."""
 
@@ -185,17 +198,6 @@ def store(_: Any, vector: Any, matrix: Any, row: Any, column: Any, width: Any) -
         _access(context, builder, matrix, values[1:4], values[4], write)
 
     return types.void(_LANES, matrix, types.intp, types.intp, types.intp), emit
-
-
-@intrinsic
-def at(_: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """Return matrix[row, column], without the test for negative indices."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array = context.make_array(matrix)(context, builder, values[0])
-        return builder.load(cgutils.get_item_pointer(context, builder, matrix, array, values[1:]))
-
-    return matrix.dtype(matrix, types.intp, types.intp), emit
 
 
 @intrinsic

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from numpy import ndarray
 
 from torch_oem import _tuning
@@ -21,7 +22,7 @@ from torch_oem.kernels.dense import (
     transpose,
     whiten,
 )
-from torch_oem.kernels.lanes import at, total, where
+from torch_oem.kernels.lanes import total, where
 
 _averaging_weight, _correlation_weight = inner(_tuning.averaging_weight), inner(_tuning.correlation_weight)
 _scoring_rate, _tracking_step_size = inner(_tuning.scoring_rate), inner(_tuning.tracking_step_size)
@@ -41,24 +42,48 @@ class Updates(NamedTuple):
     parameters: int  # of the joint step, or 0 while only the variances take a scoring step
 
 
+class Stored(NamedTuple):
+    """What the M-step holds of Q or R, with a matrix for each group."""
+
+    matrix: ndarray
+    average: ndarray  # or that of its correlations while tracking
+    tracker: ndarray  # tracking's clock and alarms
+    floor: ndarray
+    rows: ndarray  # `information`, `explained`, `damping`, `lift` and the two of `heard`
+    gain: ndarray  # of the joint step
+    gain_transposed: ndarray
+
+
+class Pattern(NamedTuple):
+    """The structure of a covariance, as `Covariance.pattern` gives it."""
+
+    labels: ndarray
+    shape: ndarray
+    weight: ndarray
+
+
 class Noise(NamedTuple):
     """Q or R."""
 
-    # Series with a run for each group: the matrix; its average, or that of its correlations while tracking; tracking's
-    # clock and alarms; the floor; the rows `information`, `explained`, `damping`, `lift` and the two of `heard`; the
-    # joint step's gain; and its transpose.
-    stored: tuple[ndarray, ...]
-    pattern: tuple[ndarray, ...]  # the structure's labels, shape and weight
+    stored: Stored  # series of one cycle
+    pattern: Pattern
     is_estimated: bool
     is_diagonal: bool  # whatever its parameters are
     variances: ndarray  # a series, for the trace
     clocks: ndarray  # the same, and empty unless tracking
 
+    @classmethod
+    def fixed(cls, matrix: ndarray) -> "Noise":
+        """Return a covariance that is not estimated, from a series of one cycle."""
+        row, nothing = np.zeros_like(matrix[:, :, :1], order="C"), np.empty((*matrix.shape[:2], 0, 0))
+        pattern = Pattern(np.zeros((1, 1), np.int64), np.zeros((1, 1)), np.zeros((1, 1)))
+        return cls(Stored(matrix, matrix, row, row, row, nothing, nothing), pattern, False, False, row.copy(), row[:0])
+
 
 class Moving(NamedTuple):
     """One thread's estimates of Q or R, with each part's sums of r, r rᵀ - N and N for each released cycle."""
 
-    own: tuple[ndarray, ...]  # as in `Noise.stored`, each of shape (groups, rows, columns)
+    own: Stored  # each of shape (groups, rows, columns)
     used: ndarray  # the ring of the matrices that the cycles were filtered with
     r: ndarray
     A: ndarray
@@ -72,9 +97,10 @@ class Moving(NamedTuple):
     @classmethod
     def of(cls, empty: Callable[..., ndarray], noise: Noise, used: ndarray, groups: int, parts: int) -> "Moving":
         slots, _, n, _ = used.shape
-        own, sums = tuple(empty(groups, *part.shape[2:]) for part in noise.stored), empty(4, noise.pattern[0].max() + 1)
+        own = Stored(*(empty(groups, *part.shape[2:]) for part in noise.stored))
+        sums = empty(4, noise.pattern.labels.max() + 1)
         means = empty(parts * slots, 1, n), empty(parts * slots, n, n), empty(parts * slots, n, n)
-        parameters, entries = noise.stored[5].shape[2:]
+        parameters, entries = noise.stored.gain.shape[2:]
         return cls(own, used, *means, empty(5, n, n), sums, empty(1, entries), empty(1, parameters), empty(1, 3))
 
 
@@ -96,7 +122,7 @@ def _advance_clock(tracker: ndarray, QA: ndarray, QN: ndarray, runs: float) -> N
         score += QA[i, i]
         variance += QN[i, i]
         for k in range(len(QA)):
-            variance += at(QN, i, k) * at(QN, k, i)
+            variance += QN[i, k] * QN[k, i]
     surprise = score / math.sqrt(max(variance / runs, _tuning.LEAST_SCORE_VARIANCE))
     ticked = tracker[0, 0] + _tuning.TICKS
     clock = min(ticked, _tuning.LATEST_CLOCK)
@@ -120,7 +146,7 @@ def _prepare(
     moving: Moving, updates: Updates, group: int, j: int, used: ndarray, bias: ndarray, t: int, cycle: int
 ) -> None:
     """Set the step sizes, and move the bias. Leave Q°A and Q°N in the first scratch matrices, if they are needed."""
-    tracker, QA, QN, sizes = moving.own[2][group], moving.work[0], moving.work[1], moving.sizes
+    tracker, QA, QN, sizes = moving.own.tracker[group], moving.work[0], moving.work[1], moving.sizes
     if updates.runs > 1:  # add up the group's parts, and then its lanes
         for other in range(j + len(moving.used), len(moving.N), len(moving.used)):
             add(moving.A[j], moving.A[other], 1.0, 1.0)
@@ -149,7 +175,7 @@ def _prepare(
 @inner
 def _step_by_variance(labels: ndarray, moving: Moving, group: int, j: int, used: ndarray, t: int) -> None:
     """Take an EM step on the matrix and a scoring step on each variance, as `score.update` does."""
-    matrix, information, N, n = moving.own[0][group], moving.own[4][group], moving.N[j], len(used)
+    matrix, information, N, n = moving.own.matrix[group], moving.own.rows[group], moving.N[j], len(used)
     QA, QN, QNQ, moment, scale = moving.work[0], moving.work[1], moving.work[2], moving.work[3], moving.work[4, :1]
     gamma, step = moving.sizes[0, 0], moving.sizes[0, 1]
     weight = max(step, _information_weight(t))
@@ -166,8 +192,8 @@ def _step_by_variance(labels: ndarray, moving: Moving, group: int, j: int, used:
         reach[own] += QN[i, i]
         all_scores, all_reach = all_scores + QA[i, i], all_reach + QN[i, i]
         for k in range(n):
-            if at(labels, k, k) == own:
-                fisher[own] += (at(QN, i, k) * at(QN, k, i) + at(QNQ, i, k) * at(N, i, k)) * 0.5
+            if labels[k, k] == own:
+                fisher[own] += (QN[i, k] * QN[k, i] + QNQ[i, k] * N[i, k]) * 0.5
     for i in range(n):
         own, mean = labels[i, i], information[0, i]
         newest = fisher[own] + step * min(max(_tuning.DAMPING * reach[own], _tuning.LEAST_DAMPING), 1.0)
@@ -207,7 +233,7 @@ def _whiten_score(moving: Moving, matrix: ndarray, used: ndarray, j: int) -> Non
     for i in range(len(matrix)):
         share = 0.0 * matrix[i, i]
         for k in range(i, len(matrix)):
-            share += at(product, i, k) * at(upper, i, k)
+            share += product[i, k] * upper[i, k]
         shares[0, i] = share
     copy(white, used)
     add(white, matrix, -1.0, 1.0)
@@ -223,14 +249,14 @@ def _whiten_diagonal_score(moving: Moving, matrix: ndarray, used: ndarray, j: in
     for i in range(len(matrix)):
         score = moving.A[j, i, i]
         for k in range(len(matrix)):
-            score += at(N, i, k) * at(N, i, k) * (at(used, k, k) - at(matrix, k, k))
+            score += N[i, k] * N[i, k] * (used[k, k] - matrix[k, k])
         white[i, i], shares[0, i] = matrix[i, i] * score, matrix[i, i] * N[i, i]
 
 
 @inner
 def _pull(noise: Noise, moving: Moving, group: int, j: int, used: ndarray, pull: ndarray, keep: float) -> None:
     """Add the gain times the whitened score to `pull`. Leave the variables' scales in the last scratch matrix."""
-    matrix, own, labels = moving.own[0][group], moving.own[4][group], noise.pattern[0]
+    matrix, own, labels = moving.own.matrix[group], moving.own.rows[group], noise.pattern.labels
     white, scale, n, rate = moving.work[0], moving.work[4], len(matrix), moving.sizes[0, 2]
     explained, damping, lift, shares, counts = own[1], own[2], own[3], moving.sums[0], moving.sums[1]
     if noise.is_diagonal:
@@ -250,18 +276,18 @@ def _pull(noise: Noise, moving: Moving, group: int, j: int, used: ndarray, pull:
     for i in range(n):
         white[i, i] += rate * lift[i]
         for k in range(i * is_diagonal, i + 1):
-            moving.entries[0, entry] = at(white, i, k) * scale[0, i] * scale[0, k] * (0.5 if i == k else 1.0)
+            moving.entries[0, entry] = white[i, k] * scale[0, i] * scale[0, k] * (0.5 if i == k else 1.0)
             entry += 1
-    multiply(pull, moving.entries, moving.own[6][group], 1.0, keep)
+    multiply(pull, moving.entries, moving.own.gain_transposed[group], 1.0, keep)
 
 
 @inner
 def _whitened_step(moving: Moving, group: int, pull: ndarray) -> float:
     """Leave the step X in the first scratch matrix, and return its sum of squares."""
     step, scale, rate = moving.work[0], moving.work[4], moving.sizes[0, 2]
-    multiply(moving.entries, pull, moving.own[5][group], 1.0, 0.0)
+    multiply(moving.entries, pull, moving.own.gain[group], 1.0, 0.0)
     if moving.entries.size == len(step):
-        add(step, moving.own[0][group], 0.0, 0.0)
+        add(step, moving.own.matrix[group], 0.0, 0.0)
     entry, is_diagonal, squares = 0, moving.entries.size == len(step), 0.0 * rate
     for i in range(len(step)):
         for k in range(i * is_diagonal, i + 1):
@@ -274,7 +300,7 @@ def _whitened_step(moving: Moving, group: int, pull: ndarray) -> float:
 @inner
 def _step_jointly(noise: Noise, moving: Moving, group: int, used: ndarray, shortening: float, track: bool) -> None:
     """Move the matrix by L X Lᵀ, with the X of `_whitened_step`. While tracking, its variances stay."""
-    matrix, step, rate = moving.own[0][group], moving.work[0], moving.sizes[0, 2]
+    matrix, step, rate = moving.own.matrix[group], moving.work[0], moving.sizes[0, 2]
     variances = diagonal(moving.work[4, :1], matrix)
     if noise.is_diagonal:
         for i in range(len(matrix)):
@@ -290,26 +316,26 @@ def _step_jointly(noise: Noise, moving: Moving, group: int, used: ndarray, short
 @inner
 def _fit(noise: Noise, moving: Moving, group: int, is_joint: bool) -> None:
     """Give the matrix its structure and its floor. The joint step leaves a diagonal one diagonal."""
-    matrix, floor, theta = moving.own[0][group], moving.own[3][group], moving.sums[3]
-    (labels, shape, weight), n = noise.pattern, len(matrix)
+    matrix, floor, theta = moving.own.matrix[group], moving.own.floor[group], moving.sums[3]
+    labels, shape, weight, n = noise.pattern.labels, noise.pattern.shape, noise.pattern.weight, len(matrix)
     for label in range(len(theta)):
         theta[label] = 0.0
     for i in range(n):
         theta[labels[i, i]] += weight[i, i] * max(matrix[i, i], floor[0, i])
         for k in range(0 if noise.is_diagonal else i):
-            theta[at(labels, i, k)] += 2 * at(weight, i, k) * at(matrix, i, k)
+            theta[labels[i, k]] += 2 * weight[i, k] * matrix[i, k]
     for i in range(n):
         for k in range(i * (noise.is_diagonal and is_joint), i + 1):
-            matrix[i, k] = matrix[k, i] = at(shape, i, k) * theta[at(labels, i, k)]
+            matrix[i, k] = matrix[k, i] = shape[i, k] * theta[labels[i, k]]
 
 
 @inner
 def _average(moving: Moving, track: bool, group: int, j: int, t: int) -> None:
     """Add the matrix to its running average or, while tracking, its correlations to theirs."""
     matrix, average, heard, scale = (
-        moving.own[0][group],
-        moving.own[1][group],
-        moving.own[4][group, 4:],
+        moving.own.matrix[group],
+        moving.own.average[group],
+        moving.own.rows[group, 4:],
         moving.work[4, :1],
     )
     if track:
@@ -336,7 +362,7 @@ def update(
         own, used = moving[which], moving[which].used[slot]
         _prepare(own, updates, group, j, used, bias[: int(which == 0 and updates.moves_bias)], t, cycle)
         if updates.track or not updates.parameters:
-            _step_by_variance(noises[which].pattern[0], own, group, j, used, t)
+            _step_by_variance(noises[which].pattern.labels, own, group, j, used, t)
         if updates.parameters:
             _pull(noises[which], own, group, j, used, pull, 1.0 * (which > first))
     for which in range(first, stop if updates.parameters else first):

@@ -5,7 +5,7 @@ from numpy import ndarray
 
 from torch_oem.kernels import LANES
 from torch_oem.kernels.compiling import entry, inner
-from torch_oem.kernels.lanes import load, store, total
+from torch_oem.kernels.lanes import load, only, store, total
 
 
 @entry
@@ -49,7 +49,7 @@ def entries(
             products = 0.0
             for j in range(0, left.shape[2], LANES):
                 width = left.shape[2] - j
-                products += load(first, rows[k], j, width) * load(second, columns[k], j, width)
+                products += only(width, load(first, rows[k], j, width) * load(second, columns[k], j, width))
             out[run, k] = total(products)
 
 

@@ -83,6 +83,12 @@ def assisted(count: int, board: ndarray, assist: Callable[[], None]) -> Iterator
 
 
 @inner
+def _task(members: ndarray) -> int:
+    """Return how many members a thread takes at once. Fewer than about 32 vectors would not keep a core busy."""
+    return LANES * max(1, 32 // members.shape[1])
+
+
+@inner
 def _forecast_untaken(f: Any, members: ndarray, board: ndarray, at_once: int) -> None:
     start, stop = take(board, at_once)
     while stop > 0:
@@ -95,11 +101,11 @@ def _forecast_untaken(f: Any, members: ndarray, board: ndarray, at_once: int) ->
 @inner
 def finish_forecast(forecaster: Any, members: ndarray, board: ndarray) -> None:
     """Return once the members, which have been offered as tasks, have all moved one cycle on."""
-    _forecast_untaken(forecaster, members, board, LANES if board[ASSISTANTS] else len(members))
+    _forecast_untaken(forecaster, members, board, _task(members) if board[ASSISTANTS] else len(members))
     wait(board)
 
 
 @entry
 def assist_forecasts(forecaster: Any, members: ndarray, board: ndarray) -> None:
     while is_assisted(board):
-        _forecast_untaken(forecaster, members, board, LANES)
+        _forecast_untaken(forecaster, members, board, _task(members))

@@ -108,7 +108,8 @@ class Loop:
 
         When a `FilterError` is raised, every row before the failed one has been filtered and yielded.
         """
-        engine, most = self.engine, len(rows)
+        fast = self.engine.for_fixed_model() if self.keeps_model else None
+        engine, most = fast or self.engine, len(rows)
         while len(rows):
             if self.step.e_step:
                 most = min(most, next_milestone(self.position.seen) - self.position.seen)
@@ -126,7 +127,7 @@ class Loop:
                 continue
             # The cycles that a chunk runs beyond a failure are wasted, so after one, chunks grow back gradually.
             most = min(len(rows), max(100, 4 * most))
-            rows, engine = rows[len(chunk) :], self.engine
+            rows, engine = rows[len(chunk) :], fast or self.engine
             yield chunk, trace
 
     @torch.no_grad()
