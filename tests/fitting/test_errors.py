@@ -151,6 +151,12 @@ def test_large_matrices_take_another_route_to_the_same_traces():
     torch.testing.assert_close(found, torch.einsum("aij,cjk,bkl,cil->ab", left, C, right, C))
 
 
+def test_many_tiny_matrices_take_another_route_to_the_same_products():
+    generator = torch.Generator().manual_seed(0)
+    a, b = (torch.randn(3, 5, 13, 4, k, generator=generator, dtype=torch.float64) for k in (2, 3))
+    torch.testing.assert_close(information._times(information._times(a.mT, b), b.mT), a.mT @ b @ b.mT)
+
+
 def test_a_variance_at_zero_has_no_error_and_does_not_shrink_the_others():
     one = torch.eye(1, dtype=torch.float64)
     y = torch.sin(torch.arange(200.0, dtype=torch.float64) / 9)[:, None]  # smoother than any random walk

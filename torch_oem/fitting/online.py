@@ -176,7 +176,7 @@ class Estimation:
         # A long wait for a constant or empty column must not cost a look at every row for each new one.
         if scales.usual_rows(rows.y) < total < 2 * self._rows_examined:
             return
-        opening = Rows.join([*self.held, rows])
+        opening = Rows.join([*self.held, rows]) if self.held else rows
         self.held, self._rows_examined = [opening[: self.cycles]], total
         values, self.guess_is_final = scales.opening(opening.y)
         if len(values) != self._rows_guessed_from and (self.guess_is_final or total >= 2 * self._rows_guessed_from):

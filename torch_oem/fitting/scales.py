@@ -46,10 +46,10 @@ def opening(y: Tensor) -> tuple[Tensor, bool]:
     Each column counts from its first change, until all have 200 values or there are 5,000 rows. A column that has not
     changed by then gets 200 values of its own from wherever it starts to.
     """
-    most, first_rows = usual_rows(y), y[: 2 * ENOUGH_VALUES]
-    if len(first_rows) < min(len(y), most) and _counted(first_rows)[1][-1].min() >= ENOUGH_VALUES:
-        y = first_rows  # the usual case, which need not count thousands of rows
-    counted, counts = _counted(y[:most])
+    most = usual_rows(y)
+    counted, counts = _counted(y[: min(most, 2 * ENOUGH_VALUES)])  # the usual case need not count thousands of rows
+    if len(counts) < min(len(y), most) and counts[-1].min() < ENOUGH_VALUES:
+        counted, counts = _counted(y[:most])
     length = min(int((counts.flatten(1).amin(1) < ENOUGH_VALUES).sum()) + 1, most)
     is_late = counts[-1] < 2
     if length > len(y) or not is_late.any():
@@ -175,13 +175,8 @@ def _forecasts(model: StateSpaceModel, rows: Rows) -> Iterator[tuple[Tensor, Ten
     """Forecast each row from the one before, and yield the error (..., p) and the state's correction (..., n)."""
     runs = max(model.batch_shape, rows.y.shape[1:-1], key=len)
     y, state = rows.across(runs), model.prior_mean.new_zeros(*runs, 1, model.size)
-    if (
-        type(model.observation) is nn.Identity
-        and rows.dt is None
-        and not rows.inputs
-        and len(y) > 1
-        and y.isfinite().all()
-    ):
+    is_plain = type(model.observation) is nn.Identity and rows.dt is None and not rows.inputs
+    if is_plain and len(y) > 1 and y.isfinite().all():
         # Each forecast starts from a whole row, so one call can make them all, as members.
         misses = y[1:] - model.propagate(y[:-1].movedim(0, -2).to(state)).movedim(-2, 0)
         yield from zip(misses, misses.nan_to_num(0, 0, 0), strict=True)

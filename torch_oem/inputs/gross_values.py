@@ -141,6 +141,11 @@ def _in_column(
     return gross, is_sure
 
 
+def quick_to_reduce(y: np.ndarray) -> np.ndarray:
+    """Store a few columns one after the other. NumPy would otherwise start a loop over them for each row."""
+    return np.asfortranarray(y) if y.shape[1] < 16 else y
+
+
 def _shortest(changes: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """Take the changes of angles the short way round."""
     if not periods.any():
@@ -150,9 +155,10 @@ def _shortest(changes: np.ndarray, periods: np.ndarray) -> np.ndarray:
 
 def _packed(y: np.ndarray) -> np.ndarray:
     """Move each column's gaps to its start, so that its values follow one another."""
+    if np.isfinite(y).all():
+        return quick_to_reduce(y)
+    y = np.asfortranarray(y)
     seen = np.isfinite(y)
-    if seen.all():
-        return y
     packed = np.full(y.shape[::-1], np.nan)
     packed[np.arange(len(y)) >= len(y) - seen.sum(0)[:, None]] = y.T[seen.T]
     return packed.T

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from torch_oem.inputs.gross_values import quick_to_reduce
+
 ROUNDING = 2e-3  # by which a value may lie outside the range
 END = 1 / 4  # the length of each end of the range
 STRAYS = 0.01  # the share of the values that may lie far outside, as mistyped ones do
@@ -23,7 +25,8 @@ MOST_REBOUNDS = 10  # for each crossing
 def reach_both_ends(y: np.ndarray, ranges: list[tuple[float, float]]) -> np.ndarray:
     """Mark, for each range and each column of y (rows, runs, columns), whether `wrapping` is worth its cost."""
     low, high = np.array(ranges).T[..., None]
-    lowest, highest = (extreme.reduce(extreme.reduce(y)) for extreme in (np.fmin, np.fmax))
+    values = quick_to_reduce(y.reshape(len(y), -1))
+    lowest, highest = (extreme.reduce(extreme.reduce(values).reshape(y.shape[1:])) for extreme in (np.fmin, np.fmax))
     overshoot = np.array([low - lowest, highest - high]) / (high - low)
     is_inside, may_be_stray = overshoot < ROUNDING, overshoot > END
     return ((overshoot > -END / 2) & (is_inside | may_be_stray)).all(0) & is_inside.any(0)

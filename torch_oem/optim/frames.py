@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_oem._linalg import apply, cholesky, outer, precise, whitener
 from torch_oem.covariances import Covariance
-from torch_oem.optim.information import Information, directions, root
+from torch_oem.optim.information import Directions, Information, root
 
 
 class Entries(NamedTuple):
@@ -75,13 +75,13 @@ class Frame(NamedTuple):
 
 def frames_of(covariances: dict[str, Covariance], matrices: dict[str, Tensor]) -> dict[str, Frame]:
     """Return the coordinates of each covariance around its matrix in `matrices`."""
-    bases, frames, start = directions(covariances), {}, 0
-    assert bases is not None
+    frames, start = {}, 0
     for name, covariance in covariances.items():
         count, L = covariance._parameter_count, precise(root(covariance, matrices[name]))
         entries = Entries.of(covariance, only_diagonal=count == len(covariance.groups.unique()))
-        inverse_L, units = whitener(L).unsqueeze(-3), bases[name].units(covariance.variances).unsqueeze(-1)
-        slopes = entries.taken(inverse_L @ precise(covariance.basis()) @ inverse_L.mT) * units
+        inverse_L, basis = whitener(L).unsqueeze(-3), precise(covariance.basis())
+        units = Directions(basis.flatten(-2)).units(covariance.variances).unsqueeze(-1)
+        slopes = entries.taken(inverse_L @ basis @ inverse_L.mT) * units
         change = whitener(cholesky(entries.halved(slopes) @ slopes.mT))  # makes the slopes orthonormal
         frames[name] = Frame(L, entries, change @ slopes, change, slice(start, start + count))
         start += count

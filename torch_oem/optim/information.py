@@ -29,6 +29,7 @@ FREE_OPERATIONS = 1e7
 # A second budget, in pairs of cycles. In a large batch of small runs, one pair in torch takes far longer than one
 # cycle in the compiled kernel.
 FREE_PAIRS, CYCLES_PER_PAIR = 5e4, 50
+MOST_TERMS, FEWEST_RUNS = 6, 64  # of the products that are taken term by term
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -255,37 +256,43 @@ def _per_cycle(steps: Linearization, smoothed: Smoothed, lag: int, bases: dict[s
     """
     count, F = len(steps) - lag, steps.tangent
     n, p = steps.gain.shape[-2:]
-    wanted = slice(0 if "Q" in bases else n, None if "R" in bases else n)  # of (r, u)
-    scale = torch.cat([steps.noise_scale, torch.ones_like(steps.weighted_innovation)], -1)[..., wanted]
-
-    # Within one cycle, the covariance of (r, u) is [[N, M], [Mᵀ, D]].
-    later_N = torch.cat([F[1:].mT @ smoothed.N[1:] @ F[1:], torch.zeros_like(F[:1])])
-    M = steps.operator.mT @ smoothed.D - later_N @ steps.gain
-    of_r = torch.cat([smoothed.N, M], -1)
-    own = torch.cat([of_r[:count], torch.cat([M.mT, smoothed.D], -1)[:count]], -2)[..., wanted, wanted]
+    # Within one cycle, the covariance of (r, u) is [[N, M], [Mᵀ, D]]. Only the scores of the `bases` are kept.
+    of_r, own, leaving, scale = smoothed.N, smoothed.N[:count], steps.retained[:count].mT, steps.noise_scale
+    if "R" in bases:
+        later_N = torch.cat([_times(_times(F[1:].mT, smoothed.N[1:]), F[1:]), torch.zeros_like(F[:1])])
+        M, wanted = _times(steps.operator.mT, smoothed.D) - _times(later_N, steps.gain), 0 if "Q" in bases else n
+        of_r = torch.cat([of_r, M], -1)[..., wanted:]
+        own = torch.cat([of_r[:count], torch.cat([M.mT, smoothed.D], -1)[:count, ..., wanted:]], -2)[..., wanted:, :]
+        leaving = torch.cat([leaving, -steps.gain[:count].mT], -2)[..., wanted:, :]
+        scale = torch.cat([scale, torch.ones_like(steps.weighted_innovation)], -1)[..., wanted:]
     # A cycle with itself is one ordered pair, and two cycles are two.
-    pairs = [_stacked(own * outer(scale[:count]) / 2**0.5)]
+    pairs = [own * outer(scale[:count]) / 2**0.5]
 
-    # A cycle's scores depend on a later cycle's only through the backward recursion of r. All the earlier cycles that
-    # reach one later cycle take its step together, as the rows of one matrix: torch is slow at many tiny products.
-    carried = _stacked(
-        torch.cat([steps.retained.mT, -steps.gain.mT], -2)[:count, ..., wanted, :] * scale[:count, ..., None]
-    )
-    onward, arriving = (steps.retained @ F).mT, F.mT @ of_r[..., wanted] * scale.unsqueeze(-2)
-    size = scale.shape[-1]
-    for later in range(1, len(steps) if lag else 0):
-        reaching = carried[..., max(0, later - lag) * size : later * size, :]
-        pairs.append(reaching @ arriving[later])
-        reaching.copy_(reaching @ onward[later])
+    # A cycle's scores depend on a later cycle's only through the backward recursion of r.
+    carried = leaving * scale[:count, ..., None]
+    onward, arriving = _times(steps.retained, F).mT, _times(F.mT, of_r * scale.unsqueeze(-2))
+    for later in range(1, lag + 1):
+        pairs.append(_times(carried, arriving[later : later + count]))
+        carried = _times(carried, onward[later : later + count]) if later < lag else carried
 
-    C, part = torch.cat(pairs, -2).unflatten(-2, (-1, size)).movedim(-3, 0), {"Q": slice(n), "R": slice(-p, None)}
+    C, part = torch.cat(pairs), {"Q": slice(n), "R": slice(-p, None)}
     rows = [[_traces(C[..., part[a], part[b]], bases[a], bases[b]) for b in bases] for a in bases]
     return symmetric(torch.cat([torch.cat(row, -1) for row in rows], -2)) / count
 
 
-def _stacked(matrices: Tensor) -> Tensor:
-    """Turn matrices (count, ..., rows, columns) into one of shape (..., count × rows, columns)."""
-    return matrices.movedim(0, -3).flatten(-3, -2)
+def _times(a: Tensor, b: Tensor) -> Tensor:
+    """Return a @ b, for matrices of shape (cycles, *runs, rows, columns).
+
+    Torch is slow at many tiny products. With the runs last in memory, each term is one vectorised operation instead.
+    """
+    if a.shape[-1] > MOST_TERMS or a.shape[1:-2].numel() < FEWEST_RUNS:
+        return a @ b
+    a, b = (part.movedim((-2, -1), (1, 2)) for part in (a, b))
+    a, b = (part if part.stride(-1) == 1 else part.contiguous() for part in (a, b))
+    product = a[:, :, :1] * b[:, None, 0]
+    for k in range(1, a.shape[2]):
+        product.addcmul_(a[:, :, k, None], b[:, None, k])
+    return product.movedim((1, 2), (-2, -1))
 
 
 def _traces(C: Tensor, left: Directions, right: Directions) -> Tensor:
@@ -300,7 +307,7 @@ def _traces(C: Tensor, left: Directions, right: Directions) -> Tensor:
         return _traces(C.mT, right, left).mT
     n, p = C.shape[-2:]
     if n * p <= 400:  # small enough to sum all products of two entries of C first
-        flat = C.flatten(-2).movedim(0, -2)
+        flat = C.movedim(0, -3).contiguous().flatten(-2)
         pairs = (flat.mT @ flat).unflatten(-1, (n, p)).unflatten(-3, (n, p)).transpose(-2, -3)
         return left.slopes @ pairs.flatten(-2).flatten(-3, -2) @ right.slopes.mT
     A, B = left.slopes.unflatten(-1, (n, n)), right.slopes.unflatten(-1, (p, p))

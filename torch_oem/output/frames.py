@@ -79,7 +79,7 @@ def as_frame(states: States, labels: Labels) -> "pd.DataFrame":
         index = index.set_levels([labels.record_index(index.levels[0]), index.levels[1]])
         frame = pd.DataFrame(values[order].numpy(), index.set_names([run_name, time_name]), headings)
     else:
-        frame = pd.DataFrame(values.numpy(), labels.index(time).rename(time_name), headings)
+        frame = pd.DataFrame(values.numpy(), labels.index(time).rename(time_name), headings, copy=False)
     frame.attrs["units"] = dict(labels.units)
     return frame
 

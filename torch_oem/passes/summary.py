@@ -115,20 +115,20 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace, whole: Trace) ->
     cycles = int(trace.cycle[-1])
     stride = 2 ** ((cycles - 1) // most).bit_length()
     history = history[-int(trace.cycle[0]) % stride :: stride]
-    given = rows.as_given()[-most:].map(Tensor.clone)
+    earlier = [before.history[before.history.cycle % stride == 0]] if before else []
     new = Summary(
         cycles=cycles,
         rows=int(present.sum()),
         **_column_totals(y, present),
-        largest_innovation=_largest_innovation(trace[max(0, FIRST_GUESS_CYCLES + len(rows) - cycles) :]),
+        largest_innovation=_largest_innovation(trace, max(0, FIRST_GUESS_CYCLES + len(rows) - cycles)),
         log_likelihood=_running_sum(trace.log_likelihood, before.log_likelihood if before else 0)[-1].clone(),
         squared_error=errors[-1].clone(),
         last_state=_at_last_rows(before.last_state if before else None, whole.mean, rows, present),
         last_variance=_at_last_rows(before.last_variance if before else None, whole.variance, rows, present),
-        history=history.map(Tensor.clone),
-        last_rows=replace(rows, inputs={}, dt=None)[-most:].map(Tensor.clone),
-        last_given=given,
-        last_trace=trace[-most:].map(Tensor.clone),
+        history=History.join([*earlier, history]),
+        last_rows=_latest(before.last_rows if before else None, replace(rows, inputs={}, dt=None), most),
+        last_given=_latest(before.last_given if before else None, rows.as_given(), most),
+        last_trace=_latest(before.last_trace if before else None, trace, most),
         outliers=_outliers(rows, trace),
         unscored=None if unscored is None else unscored[-1].clone(),
     )
@@ -145,10 +145,6 @@ def summarise(before: Summary | None, rows: Rows, trace: Trace, whole: Trace) ->
         lowest=before.lowest.minimum(new.lowest),
         highest=before.highest.maximum(new.highest),
         largest_innovation=before.largest_innovation.maximum(new.largest_innovation),
-        history=History.join([before.history[before.history.cycle % stride == 0], history]),
-        last_rows=_latest(before.last_rows, new.last_rows, most),
-        last_given=_latest(before.last_given, given, most) if before.last_given else given,
-        last_trace=_latest(before.last_trace, new.last_trace, most),
         outliers=outliers,
     )
 
@@ -160,13 +156,17 @@ def with_truth_near(rows: Rows, mean: Tensor, ranges: Tensor | None) -> Rows:
     return replace(rows, truth=near(for_runs(rows.truth, mean.shape[1:-1], 1), mean, ranges))
 
 
-def _latest(earlier: S, later: S, most: int) -> S:
-    """Return the last entries of two series that follow one another, at most so many."""
-    return later if len(later) >= most else later.join([earlier[len(later) - most :], later])
+def _latest(earlier: S | None, later: S, most: int) -> S:
+    """Return a copy of the last entries of two series that follow one another, at most so many."""
+    if earlier is None or len(later) >= most:
+        return later.map(lambda part: part[-most:].clone())
+    return later.join([earlier, later], lambda parts: torch.cat([parts[0][len(parts[1]) - most :], parts[1]]))
 
 
 def _at_last_rows(before: Tensor | None, series: Tensor, rows: Rows, present: Tensor) -> Tensor:
     """Return the entry of a series (cycles, ..., n) at each record's last row so far."""
+    if rows.present is None and rows.record is None:
+        return series[-1].clone()
     if rows.record is None:
         last = present.cumsum(0).argmax(0).expand(series.shape[1:-1])
         found = series.take_along_dim(last[None, ..., None], 0)[0]
@@ -184,10 +184,11 @@ def _pieces(series: Tensor) -> tuple[Tensor, ...]:
     return series.split(max(1, int(CACHED_NUMBERS / series.shape[1:].numel())))
 
 
-def _largest_innovation(trace: Trace) -> Tensor:
-    """Return each column's largest innovation, in standard deviations, or 0 if it has none."""
+def _largest_innovation(trace: Trace, first: int) -> Tensor:
+    """Return each column's largest innovation from an entry on, in standard deviations, or 0 if it has none."""
     largest = trace.innovation.new_zeros(trace.innovation.shape[1:])
-    for innovation, variance in zip(_pieces(trace.innovation), _pieces(trace.innovation_variance), strict=True):
+    innovations, variances = _pieces(trace.innovation[first:]), _pieces(trace.innovation_variance[first:])
+    for innovation, variance in zip(innovations, variances, strict=True):
         if len(innovation):
             largest = largest.maximum(variance.rsqrt().mul_(innovation).nan_to_num_().abs_().amax(0))
     return largest
