@@ -10,12 +10,12 @@ import pandas as pd
 from experiments.resources import command_cost
 from experiments.tables import heading, row
 
-COMMANDS = {
-    "filter alone": "fit data.csv --model run --estimate none --method online",
-    "smooth, saved model": "smooth data.csv --model run --output filled.csv",
-    "forecast, saved model": "forecast data.csv --model run --steps 12",
-    "smooth, fitted first with --method online": "smooth data.csv --method online --output filled.csv",
-}
+COMMANDS = [
+    "fit data.csv --model run --estimate none --method online",
+    "smooth data.csv --model run --output filled.csv",
+    "forecast data.csv --model run --steps 12",
+    "smooth data.csv --method online --output filled.csv",
+]
 
 
 def write(path, rows):
@@ -37,12 +37,15 @@ def main():
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write("data.csv", 10_000)
         command_cost("smooth", "data.csv", "--out", "run")  # which also compiles what the others need
-        heading("Rows", "Command", "CPU seconds", "Peak MB")
+        costs = {command: [] for command in COMMANDS}
         for rows in lengths:
             write("data.csv", rows)
-            for name, command in COMMANDS.items():
+            for command, cells in costs.items():
                 seconds, megabytes = command_cost(*command.split())
-                row(f"{rows:,}", name, f"{seconds:.1f}", f"{megabytes:.0f}")
+                cells.append(f"{seconds:.1f} s, {megabytes:.0f} MB")
+    heading("Command", *(f"{rows:,} rows" for rows in lengths))
+    for command, cells in costs.items():
+        row(f"`{command}`", *cells)
 
 
 if __name__ == "__main__":

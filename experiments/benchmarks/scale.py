@@ -1,28 +1,20 @@
-"""The cost of a cycle with estimation on Lorenz-96, by the number of variables, and beside DAPPER's LETKF.
-
-    python -m experiments.benchmarks.scale curves      time and peak memory, each size in a process of its own
-    python -m experiments.benchmarks.scale dapper      needs DAPPER
-
-Times are CPU time on one thread, of a whole `fit` with 40 members, divided by its cycles. They include the forecast.
-"""
+"""The CPU time of a cycle of `fit` on Lorenz-96, forecast included: by the number of variables, and beside DAPPER."""
 
 import argparse
-import json
 import multiprocessing
 import os
-import resource
-import statistics
-import time
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
-for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "THP_MEM_ALLOC_ENABLE"):
-    os.environ[variable] = "1"
+os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+os.environ["THP_MEM_ALLOC_ENABLE"] = "1"  # huge pages, as the command line asks for
 
-import torch_oem as oem  # noqa: E402
+import numpy as np
+
+import torch_oem as oem
+from experiments.resources import peak_megabytes, timed
+from experiments.tables import heading, mean_and_range, row
 
 MEMBERS, Q, R = 40, 0.3, 0.5
-CYCLES = {100: 200, 1000: 200, 10_000: 48, 100_000: 24}
+CYCLES = {100: 200, 1000: 200, 10_000: 48, 100_000: 24}  # by the number of variables
 
 
 def prepare(n, cycles):
@@ -35,59 +27,47 @@ def prepare(n, cycles):
     return start, y, lambda: oem.fit(model, y, **options)
 
 
+def load_kernels():
+    prepare(200, 4)[2]()
+
+
 def milliseconds(call, cycles):
-    started = time.process_time()
-    call()
-    return 1e3 * (time.process_time() - started) / cycles
+    return 1e3 * timed(call)[1] / cycles
 
 
-def cost(n):
-    prepare(200, 4)[2]()  # imports, and loads the kernels
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    taken = milliseconds(prepare(n, CYCLES[n])[2], CYCLES[n])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "variables": n,
-        "ms": taken,
-        "peak GB": peak * 1024 / 1e9,
-        "GB above start-up": (peak - before) * 1024 / 1e9,
-    }
+def print_cost(n, cycles):
+    load_kernels()
+    taken = milliseconds(prepare(n, cycles)[2], cycles)
+    row(f"{n:,}", cycles, f"{taken:,.1f}", f"{peak_megabytes():,.0f}")
 
 
 def curves():
-    # As the command line does for a large state. The processes below read these as they start.
-    os.environ.update(MALLOC_MMAP_MAX_="0", MALLOC_TRIM_THRESHOLD_=str(2**31 - 1))
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        return list(pool.map(cost, CYCLES))
+    """Fit each size in a fresh process, so that the peak memory is its own."""
+    heading("Variables", "Cycles", "CPU milliseconds per cycle", "Peak MB")
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for case in CYCLES.items():
+            pool.apply(print_cost, case)
 
 
 def dapper(n=1000, cycles=200, peer_cycles=10):
-    import numpy as np
-
+    """Time DAPPER's LETKF and `fit` in turns, so that whatever else the machine does slows both alike."""
     from experiments.benchmarks.peers import dapper_filters
 
-    prepare(200, 4)[2]()
-    start, y, ours = prepare(n, cycles)
+    load_kernels()
+    start, y, fit = prepare(n, cycles)
     peer = dapper_filters.letkf(
         "lorenz96", y[:peer_cycles].numpy(), Q * np.eye(n), R * np.eye(n), start.numpy(), 1.0, MEMBERS
     )
-    # In turns, so that whatever else the machine does slows both alike.
-    pairs = [(milliseconds(ours, cycles), milliseconds(peer, peer_cycles)) for _ in range(5)]
-    return [{"ms": a, "DAPPER ms": b, "ratio": b / a} for a, b in pairs] + [
-        {"median ratio": statistics.median(b / a for a, b in pairs)}
-    ]
+    ours, theirs = np.transpose([(milliseconds(fit, cycles), milliseconds(peer, peer_cycles)) for _ in range(5)])
+    heading("Variables", "`fit`, ms", "DAPPER's LETKF, ms", "Ratio")
+    row(f"{n:,}", *(mean_and_range(values, 1) for values in (ours, theirs, theirs / ours)))
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["curves", "dapper"])
-    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks/scale"))
-    arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    rows = {"curves": curves, "dapper": dapper}[arguments.part]()
-    (arguments.out / f"{arguments.part}.json").write_text(json.dumps(rows))
-    for row in rows:
-        print(", ".join(f"{name} {value:,.6g}" for name, value in row.items()))
+    parts = {part.__name__: part for part in (curves, dapper)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts, help="dapper needs the extra `bench`")
+    parts[parser.parse_args().part]()
 
 
 if __name__ == "__main__":
