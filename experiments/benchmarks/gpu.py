@@ -14,8 +14,8 @@ from experiments.tables import heading, row
 from experiments.training.race import race
 
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or JAX takes most of the card
-# The first and last cycle that are timed. By then the joint step has begun, and the graphs are captured and compiled.
-LONG, SHORT = (320, 1280), (100, 160)
+# The cycles between which the time is taken. By the first of LONG, the graphs are captured and compiled.
+LONG, SHORT, LOCAL = (640, 2560), (100, 160), (40, 80)
 
 
 class Emulator(nn.Module):
@@ -90,20 +90,10 @@ def dense(options):
 
 def local_row(name, dynamics, options):
     truth = oem.StateSpaceModel(dynamics, oem.ScalarCovariance(dynamics.size, 0.3), 0.5, prior_mean=2.0)
-    y = truth.to(options.device, torch.float32).simulate(24)[1]
+    y = truth.to(options.device, torch.float32).simulate(LOCAL[1])[1]
     Q = oem.StationaryCovariance(dynamics.size, grid=dynamics.grid)
     model = oem.StateSpaceModel(dynamics, Q, 0.5, prior_mean=2.0, prior_cov=1.0)
-    # As a stream, the rows come one at a time, and so do the events that time them.
-    times = []
-
-    def rows():
-        for values in y:
-            times.append(time.perf_counter())
-            yield values
-
-    oem.fit(model.to(y), rows(), estimate="Q", method="online", filter="local", callback=lambda _: None, progress=False)
-    # Four cycles make one backward pass. These four lie between two of the restarts that a stream's opening brings.
-    row(name, f"{dynamics.size:,}", f"{1e3 * (times[-1] - times[-5]) / 4:.3g}")
+    row(name, f"{dynamics.size:,}", milliseconds(model, y, LOCAL, "eager", estimate="Q", filter="local"))
 
 
 def local(options):

@@ -35,7 +35,8 @@ class LocalTangent(nn.Module):
     def __init__(self, predictors: Tensor) -> None:
         super().__init__()
         n, predictors = len(predictors), predictors.sort().values
-        self.pattern = Sparse(torch.arange(n).repeat_interleave(predictors.shape[1]), predictors.flatten(), (n, n))
+        rows = torch.arange(n, device=predictors.device).repeat_interleave(predictors.shape[1])
+        self.pattern = Sparse(rows, predictors.flatten(), (n, n))
         self.transposed = self.pattern.transposed()
         # Neighbouring regressions share most of their pairs of predictors.
         first, second = predictors.unsqueeze(-1), predictors.unsqueeze(-2)
@@ -48,7 +49,7 @@ class LocalTangent(nn.Module):
         """Return the tangent on the nearest variables, with at most half as many predictors as members."""
         points = filter.taper.points
         count = min(PREDICTORS if points.axes == 1 else PREDICTORS_ON_PLANE, filter.members // 2)
-        return cls(points.nearest(count)[1])
+        return cls(points.nearest(count)[1].to(filter.model.prior_mean.device))
 
     def slopes(self, before: Tensor, after: Tensor) -> Tensor:
         """Return the values of F on `pattern`, given the members before a forecast and their anomalies after it.

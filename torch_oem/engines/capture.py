@@ -8,16 +8,30 @@ from torch import Tensor
 
 Capturable = Callable[[list[Tensor]], list[Tensor]]
 """A function that may write into its tensors. Whatever else it reads, such as weights, may change only in place."""
+# Up to this many multiplications for each matrix, a product is faster as a sum that the compiler can fuse.
+LARGEST_FUSED_PRODUCT = 4096
 
 
-def frozen(function: Capturable, arguments: list[Tensor]) -> Any:
+def frozen(function: Capturable, arguments: list[Tensor], decompositions: dict[Any, Any] | None = None) -> Any:
     """Return the function's operations, with every Python number and branch fixed, just as a capture fixes them.
 
     It raises if the function reads a tensor's value. The result runs on any device, and the compiler takes it whole.
     """
     from torch.fx.experimental.proxy_tensor import make_fx
 
-    return make_fx(function, tracing_mode="fake", _allow_non_fake_inputs=True)(arguments)
+    return make_fx(function, decompositions, tracing_mode="fake", _allow_non_fake_inputs=True)(arguments)
+
+
+def compiled(function: Capturable, arguments: list[Tensor]) -> Capturable:
+    """Return the frozen function, with its operations fused by `torch.compile`."""
+    products = dict.fromkeys([torch.ops.aten.mm.default, torch.ops.aten.bmm.default], _small_product)
+    return torch.compile(frozen(function, arguments, products), fullgraph=True, dynamic=False)
+
+
+def _small_product(left: Tensor, right: Tensor) -> Tensor:
+    if left.shape[-2:].numel() * right.shape[-1] > LARGEST_FUSED_PRODUCT:
+        return NotImplemented
+    return (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2)
 
 
 def captured(function: Capturable, arguments: list[Tensor], pool: Any) -> Callable[[], list[Tensor]]:

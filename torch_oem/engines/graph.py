@@ -18,7 +18,7 @@ from torch_oem.data.series import Rows, Trace
 from torch_oem.data.tree import map_tensors, tensors
 from torch_oem.e_steps.lag import Position
 from torch_oem.engines.base import Engine, common_refusal, numbers
-from torch_oem.engines.capture import captured, copy_all, frozen, separate
+from torch_oem.engines.capture import captured, compiled, copy_all, frozen, separate
 from torch_oem.engines.eager import EagerEngine
 from torch_oem.filters import EnsembleKalmanFilter, KalmanFilter, SquareRootFilter
 from torch_oem.filters.iteration import is_trial
@@ -134,10 +134,10 @@ class Graphs:
         arguments, in_place = tensors((self.carry, row)), InPlace(self.step, before, row, phase)
         function: Any = in_place
         with self._same_draws():
-            if compiles or self.pool is None:
-                function = frozen(function, arguments)
             if compiles:
-                function = torch.compile(function, fullgraph=True, dynamic=False)
+                function = compiled(function, arguments)
+            elif self.pool is None:
+                function = frozen(function, arguments)
             replay = (
                 functools.partial(function, arguments)
                 if self.pool is None

@@ -93,6 +93,9 @@ def in_frames(information: Information, frames: dict[str, Frame]) -> Tensor:
     fisher = information.total / information.weight
     for _ in range(2):  # its rows, and then its columns
         fisher = torch.cat([frame.change @ fisher[..., frame.own, :] for frame in frames.values()], -2).mT
-    # A sample of a time-varying system can be indefinite.
-    values, vectors = torch.linalg.eigh(fisher.nan_to_num(0, 0, 0))
-    return (vectors * values.abs().unsqueeze(-2)) @ vectors.mT
+    # A sample of a time-varying system can be indefinite. Only those runs need eigenvalues, which are slow on a GPU.
+    fisher = fisher.nan_to_num(0, 0, 0)
+    is_indefinite = torch.linalg.cholesky_ex(fisher).info > 0
+    values, vectors = torch.linalg.eigh(fisher[is_indefinite])
+    fisher[is_indefinite] = (vectors * values.abs().unsqueeze(-2)) @ vectors.mT
+    return fisher

@@ -191,8 +191,8 @@ def sample(
 def _in_groups_of_runs(
     steps: Linearization, bases: dict[str, Directions], own_runs: torch.Size, pairs: int
 ) -> Iterator[tuple[Linearization, dict[str, Directions]]]:
-    """Cut runs that have their own covariances into groups, whose pairs of cycles fit in the processor's cache."""
-    if not own_runs or own_runs != steps.gain.shape[1:-2]:
+    """Cut runs that have their own covariances into groups, whose pairs of cycles fit in a CPU's cache."""
+    if not own_runs or own_runs != steps.gain.shape[1:-2] or not steps.gain.is_cpu:
         yield steps, bases
         return
     size = max(1, int(CACHED_NUMBERS / (pairs * sum(steps.gain.shape[-2:]) ** 2 * own_runs[1:].numel())))
