@@ -63,7 +63,7 @@ def dense_row(name, dynamics, size, members, runs, options):
         return oem.StateSpaceModel(dynamics, Q, R, prior_mean=2.0, prior_cov=16.0)
 
     truth = oem.StateSpaceModel(dynamics, [0.3] * size, 0.5, prior_mean=2.0, prior_cov=16.0)
-    y = truth.to(options.device, torch.float32).simulate(LONG[1], batch_shape=(runs,))[1]
+    y = truth.simulate(LONG[1], batch_shape=(runs,))[1].to(options.device, torch.float32)
     same = {"members": members, "lag": 3}
     row(
         f"{name}, {size} × {members}",
