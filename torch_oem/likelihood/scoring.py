@@ -2,7 +2,7 @@
 
 An ensemble's score leaves out how its regressions change with Q and R, so a line search would stall. This looks instead
 for the point where the score is zero, which is where batch EM ends. Steps are taken in the coordinates of the joint
-M-step's frames, in which each covariance is whitened. Mathematics: "Whole records".
+M-step's coordinates, in which each covariance is whitened. Mathematics: "Whole records".
 """
 
 import functools
@@ -21,9 +21,9 @@ from torch_oem.e_steps import LaggedSmoother
 from torch_oem.engines.choice import EngineChoice
 from torch_oem.filters import Filter
 from torch_oem.likelihood.search import where_runs
-from torch_oem.optim.frames import Frame, frames_of, in_frames
 from torch_oem.optim.information import explained
 from torch_oem.optim.moving import with_floor
+from torch_oem.optim.step_space import StepSpace, in_spaces, spaces_of
 from torch_oem.passes.backward import Expectation, expectation
 from torch_oem.passes.loop import Loop
 from torch_oem.step import OnlineStep
@@ -58,7 +58,7 @@ def score_to_zero(
     """
     covariances = {name: getattr(filter.model, name) for name in floors}
     best = {name: item.raw.detach().clone() for name, item in covariances.items()}
-    shortest, before, frames, fisher = None, None, dict[str, Frame](), None
+    shortest, before, spaces, fisher = None, None, dict[str, StepSpace](), None
     for _ in range(MOST_PASSES):
         try:
             expected = expectation(filter, rows, seed, engines=engines)
@@ -67,16 +67,16 @@ def score_to_zero(
         yield expected.log_likelihood
         point = _point(expected, covariances)
         before = before or point
-        earlier_frames, frames = frames, frames_of(covariances, point.matrices)
+        earlier_spaces, spaces = spaces, spaces_of(covariances, point.matrices)
         if fisher is None:
-            fisher = _information(filter, rows, seed, engines, expected, frames)
+            fisher = _information(filter, rows, seed, engines, expected, spaces)
         else:
-            fisher = _corrected(_in_new_frames(fisher, earlier_frames, frames), frames, before, point)
+            fisher = _corrected(_in_new_spaces(fisher, earlier_spaces, spaces), spaces, before, point)
         if fisher is None:
             return None
 
         has_fallen = _has_fallen(before, point)
-        step, length = _step(frames, fisher, point.gradients)
+        step, length = _step(spaces, fisher, point.gradients)
         length = length.masked_fill(has_fallen, torch.inf)
         shortest = length if shortest is None else shortest.minimum(length)
         best = {
@@ -86,9 +86,9 @@ def score_to_zero(
         if is_done.all():
             break
 
-        for name, frame in frames.items():
-            X, matrix = frame.matrix(step[..., frame.own]), point.matrices[name]
-            onward = symmetric(matrix + frame.L @ (X + X @ X / 4) @ frame.L.mT)
+        for name, space in spaces.items():
+            X, matrix = space.matrix(step[..., space.own]), point.matrices[name]
+            onward = symmetric(matrix + space.L @ (X + X @ X / 4) @ space.L.mT)
             moved = where_runs(has_fallen, before.matrices[name].lerp(matrix, 0.25), onward)
             raw = covariances[name]._encode(with_floor(moved.to(floors[name]), floors[name]))
             covariances[name].raw.data.copy_(where_runs(is_done, best[name], raw))
@@ -111,44 +111,44 @@ def _point(expected: Expectation, covariances: dict[str, Covariance]) -> Point:
 
 
 def _information(
-    filter: Filter, rows: Rows, seed: int, engines: EngineChoice, expected: Expectation, frames: dict[str, Frame]
+    filter: Filter, rows: Rows, seed: int, engines: EngineChoice, expected: Expectation, spaces: dict[str, StepSpace]
 ) -> Tensor | None:
     """Return the whole record's information, sampled in a pass of its own."""
     loop = Loop.over(rows, OnlineStep(filter, LaggedSmoother(filter)), seed, engines)
-    loop.with_errors = tuple(frames)
+    loop.with_errors = tuple(spaces)
     loop.skip(rows)
     if (sampled := loop.sampled()) is None:
         return None
-    fisher = len(rows) * in_frames(sampled, frames)
+    fisher = len(rows) * in_spaces(sampled, spaces)
     rescaling, added = torch.zeros_like(fisher), torch.zeros_like(fisher)
-    for name, frame in frames.items():
+    for name, space in spaces.items():
         covariance = getattr(filter.model, name)
-        share = explained(covariance, frame.L, precise(pool(getattr(expected, name).N, covariance.batch_shape)))
+        share = explained(covariance, space.L, precise(pool(getattr(expected, name).N, covariance.batch_shape)))
         # The sampled cycles may have had more gaps than the record, or fewer, or have missed a column altogether.
         ratio = (share / sampled.mean_explained(name)).nan_to_num(1, 1, 1)
-        rescaling[..., frame.own, frame.own] = frame.metric(ratio.sqrt())
+        rescaling[..., space.own, space.own] = space.metric(ratio.sqrt())
         unsampled = expected.count(covariance) * share.square() * (sampled.mean_explained(name) == 0)
-        added[..., frame.own, frame.own] = frame.metric(unsampled + covariance.prior_weight)
+        added[..., space.own, space.own] = space.metric(unsampled + covariance.prior_weight)
     return rescaling @ fisher @ rescaling + added
 
 
-def _in_new_frames(fisher: Tensor, old: dict[str, Frame], new: dict[str, Frame]) -> Tensor:
-    """Return the same information in the coordinates of the new frames."""
+def _in_new_spaces(fisher: Tensor, old: dict[str, StepSpace], new: dict[str, StepSpace]) -> Tensor:
+    """Return the same information in the coordinates of the new spaces."""
     change = torch.zeros_like(fisher)
-    for name, frame in new.items():
-        between = (whitener(old[name].L) @ frame.L).unsqueeze(-3)
-        moves = between @ frame.entries.matrix(frame.basis) @ between.mT
-        change[..., frame.own, frame.own] = frame.entries.halved(frame.entries.taken(moves)) @ old[name].basis.mT
+    for name, space in new.items():
+        between = (whitener(old[name].L) @ space.L).unsqueeze(-3)
+        moves = between @ space.entries.matrix(space.basis) @ between.mT
+        change[..., space.own, space.own] = space.entries.halved(space.entries.taken(moves)) @ old[name].basis.mT
     return change @ fisher @ change.mT
 
 
-def _corrected(fisher: Tensor, frames: dict[str, Frame], before: Point, point: Point) -> Tensor:
+def _corrected(fisher: Tensor, spaces: dict[str, StepSpace], before: Point, point: Point) -> Tensor:
     """Make the information agree with how the score changed over the last step, by the update of BFGS."""
     moves = []
-    for name, frame in frames.items():
-        half = whitener(frame.L)
-        moves.append(frame.coordinates(half @ (point.matrices[name] - before.matrices[name]) @ half.mT))
-    step, fall = torch.cat(moves, -1), _score(frames, before.gradients) - _score(frames, point.gradients)
+    for name, space in spaces.items():
+        half = whitener(space.L)
+        moves.append(space.coordinates(half @ (point.matrices[name] - before.matrices[name]) @ half.mT))
+    step, fall = torch.cat(moves, -1), _score(spaces, before.gradients) - _score(spaces, point.gradients)
     expected = apply(fisher, step)
     along, expected_along = ((step * part).sum(-1, keepdim=True) for part in (fall, expected))
     # Powell's (1978) damping keeps the information positive where the score fell far less than expected.
@@ -159,30 +159,30 @@ def _corrected(fisher: Tensor, frames: dict[str, Frame], before: Point, point: P
     return where_runs(is_unusable, fisher, fisher + change)
 
 
-def _step(frames: dict[str, Frame], fisher: Tensor, gradients: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+def _step(spaces: dict[str, StepSpace], fisher: Tensor, gradients: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
     """Return the damped step to take, and the length of the undamped one in standard errors."""
-    score, curvature = _score(frames, gradients), fisher.clone()
-    for frame in frames.values():
+    score, curvature = _score(spaces, gradients), fisher.clone()
+    for space in spaces.values():
         # Newton's step on a root of the matrix has this further term. It lets a variance go to zero, and no further.
-        values, vectors = torch.linalg.eigh(frame.matrix(score[..., frame.own]))
+        values, vectors = torch.linalg.eigh(space.matrix(score[..., space.own]))
         falling = vectors * (-values).clamp(min=0).sqrt().unsqueeze(-2)
-        roots = frame.entries.matrix(frame.basis) @ falling.unsqueeze(-3)
-        curvature[..., frame.own, frame.own] += roots.flatten(-2) @ roots.flatten(-2).mT / 3
+        roots = space.entries.matrix(space.basis) @ falling.unsqueeze(-3)
+        curvature[..., space.own, space.own] += roots.flatten(-2) @ roots.flatten(-2).mT / 3
     values, vectors = torch.linalg.eigh(symmetric(curvature))
     values, along = values.clamp(min=1e-14 * values[..., -1:]), apply(vectors.mT, score)
     # Take the least damping that keeps the step within bounds. Shortening it would stall every parameter for one.
     dampings = values.new_tensor(DAMPINGS).view(-1, *[1] * values.ndim)
     steps = apply(vectors, (along / (values + dampings)).nan_to_num(0, 0, 0))
-    spectra = torch.cat([torch.linalg.eigvalsh(frame.matrix(steps[..., frame.own])) for frame in frames.values()], -1)
+    spectra = torch.cat([torch.linalg.eigvalsh(space.matrix(steps[..., space.own])) for space in spaces.values()], -1)
     fits = (spectra.amin(-1) >= LOWEST - 1e-9) & (spectra.amax(-1) <= HIGHEST)
     fits[-1] = True
     step = steps.take_along_dim(fits.byte().argmax(0)[None, ..., None], 0)[0]
     return step, (along.square() / values).nan_to_num(0).sum(-1).sqrt()
 
 
-def _score(frames: dict[str, Frame], gradients: dict[str, Tensor]) -> Tensor:
-    """Return the gradients by the matrices as one vector in the frames' coordinates."""
-    parts = [frame.coordinates(2 * frame.L.mT @ gradients[name] @ frame.L) for name, frame in frames.items()]
+def _score(spaces: dict[str, StepSpace], gradients: dict[str, Tensor]) -> Tensor:
+    """Return the gradients by the matrices as one vector in the spaces' coordinates."""
+    parts = [space.coordinates(2 * space.L.mT @ gradients[name] @ space.L) for name, space in spaces.items()]
     return torch.cat(parts, -1)
 
 

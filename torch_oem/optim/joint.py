@@ -20,9 +20,9 @@ from torch_oem._linalg import apply, cholesky, diagonal, outer, precise, whitene
 from torch_oem.covariances import Covariance
 from torch_oem.evidence import Score
 from torch_oem.optim import score
-from torch_oem.optim.frames import Entries, frames_of, in_frames
 from torch_oem.optim.information import Information, explained, has_every_parameter, root
 from torch_oem.optim.moving import Moving, group_matrix, scoring_step, step_size, with_variances
+from torch_oem.optim.step_space import Entries, in_spaces, spaces_of
 
 KEYS = frozenset({"gain", "explained", "damping", "lift"})
 
@@ -84,29 +84,29 @@ def renewed(
     track: bool,
 ) -> dict[str, Moving]:
     """Return the moving estimates with their gain, damping and lift recomputed from the information."""
-    runs, frames = information.sharing, frames_of(covariances, {name: noise[name]["matrix"] for name in noise})
-    fisher = in_frames(information, frames) / runs
-    shares = {name: information.mean_explained(name) for name in frames}
+    runs, spaces = information.sharing, spaces_of(covariances, {name: noise[name]["matrix"] for name in noise})
+    fisher = in_spaces(information, spaces) / runs
+    shares = {name: information.mean_explained(name) for name in spaces}
     coverage = information.by_variable(information.observed / information.weight)
 
     damped, dampings, scales = fisher.clone(), {}, {}
-    for name, frame in frames.items():
+    for name, space in spaces.items():
         covariance = covariances[name]
         dampings[name] = _damping(covariance, shares[name], coverage[name], runs).to(gamma)
         rate = _rate(noise[name], updates, gamma, track)
         total = precise(_total_damping(covariance, dampings[name], rate, runs * updates))
-        damped[..., frame.own, frame.own] += frame.metric(total)
+        damped[..., space.own, space.own] += space.metric(total)
         # `update` divides by the same expression, with the running mean of the shares.
-        scales[name] = frame.entries.taken(outer((shares[name] + total) ** 0.25)).unsqueeze(-2)
+        scales[name] = space.entries.taken(outer((shares[name] + total) ** 0.25)).unsqueeze(-2)
 
     inverse_root, renewals = whitener(cholesky(damped)), {}
-    for name, frame in frames.items():
-        share, undamped = shares[name], frame.by_variable(inverse_root.mT @ inverse_root @ fisher)
+    for name, space in spaces.items():
+        share, undamped = shares[name], space.by_variable(inverse_root.mT @ inverse_root @ fisher)
         # Steps grow as Q², but where an error is soon forgotten the true inverse information grows more slowly. Without
         # the lift, a noisy estimate would then stay longer below the truth than above it.
-        excess = ((share.square() / frame.by_variable(fisher)).clamp(max=1) - 2 * share).clamp(min=0)
+        excess = ((share.square() / space.by_variable(fisher)).clamp(max=1) - 2 * share).clamp(min=0)
         lift = _tuning.LIFT * _noisiness(covariances[name], runs) * excess * undamped
-        gain = inverse_root[..., frame.own] @ frame.basis * scales[name]
+        gain = inverse_root[..., space.own] @ space.basis * scales[name]
         renewals[name] = {
             "explained": share.to(gamma),  # unless there is a running mean already
             **noise[name],

@@ -45,7 +45,7 @@ class Entries(NamedTuple):
         return lower + lower.mT
 
 
-class Frame(NamedTuple):
+class StepSpace(NamedTuple):
     """Coordinates for a covariance's parameters, in which a directly observed error has the identity as information."""
 
     L: Tensor  # (..., n, n): a step X moves the matrix by L X Lᵀ
@@ -68,14 +68,14 @@ class Frame(NamedTuple):
         return (self.basis * weights.unsqueeze(-2)) @ self.basis.mT
 
     def by_variable(self, matrix: Tensor) -> Tensor:
-        """Apply this frame's block of a matrix to the step X = I. Return the result's diagonal, clipped to [0, 1]."""
+        """Apply this space's block of a matrix to the step X = I. Return the result's diagonal, clipped to [0, 1]."""
         on_diagonal = self.basis[..., self.entries.rows == self.entries.columns]
         return apply(on_diagonal.mT, apply(matrix[..., self.own, self.own], on_diagonal.sum(-1) / 2)).clamp(0, 1)
 
 
-def frames_of(covariances: dict[str, Covariance], matrices: dict[str, Tensor]) -> dict[str, Frame]:
+def spaces_of(covariances: dict[str, Covariance], matrices: dict[str, Tensor]) -> dict[str, StepSpace]:
     """Return the coordinates of each covariance around its matrix in `matrices`."""
-    frames, start = {}, 0
+    spaces, start = {}, 0
     for name, covariance in covariances.items():
         count, L = covariance._parameter_count, precise(root(covariance, matrices[name]))
         entries = Entries.of(covariance, only_diagonal=count == len(covariance.groups.unique()))
@@ -83,16 +83,16 @@ def frames_of(covariances: dict[str, Covariance], matrices: dict[str, Tensor]) -
         units = Directions(basis.flatten(-2)).units(covariance.variances).unsqueeze(-1)
         slopes = entries.taken(inverse_L @ basis @ inverse_L.mT) * units
         change = whitener(cholesky(entries.halved(slopes) @ slopes.mT))  # makes the slopes orthonormal
-        frames[name] = Frame(L, entries, change @ slopes, change, slice(start, start + count))
+        spaces[name] = StepSpace(L, entries, change @ slopes, change, slice(start, start + count))
         start += count
-    return frames
+    return spaces
 
 
-def in_frames(information: Information, frames: dict[str, Frame]) -> Tensor:
-    """Return the mean information of one cycle, summed over the runs that share it, in the frames' coordinates."""
+def in_spaces(information: Information, spaces: dict[str, StepSpace]) -> Tensor:
+    """Return the mean information of one cycle, summed over the runs that share it, in the spaces' coordinates."""
     fisher = information.total / information.weight
     for _ in range(2):  # its rows, and then its columns
-        fisher = torch.cat([frame.change @ fisher[..., frame.own, :] for frame in frames.values()], -2).mT
+        fisher = torch.cat([space.change @ fisher[..., space.own, :] for space in spaces.values()], -2).mT
     # A sample of a time-varying system can be indefinite. Only those runs need eigenvalues, which are slow on a GPU.
     fisher = fisher.nan_to_num(0, 0, 0)
     is_indefinite = torch.linalg.cholesky_ex(fisher).info > 0
