@@ -24,12 +24,14 @@ class Case(NamedTuple):
     R: float = 1.0
     forcing: float = 8.0  # of the filters' model; the truth's is 8
     every: int = 1  # one variable in so many is observed
+    filter: str = "auto"
 
 
 CASES = {
     "7": Case("no model error", 7, [5, 7, 9], [1.03, 1.045, 1.06]),
     "10": Case("no model error", 10, [8, 11, 15], [1.02, 1.03, 1.04]),
     "20": Case("no model error", 20, [20, 50], [1.01, 1.02, 1.03]),
+    "20-local": Case('no model error, `filter="local"`', 20, [20, 50], [1.01, 1.02, 1.03], filter="local"),
     "noise": Case("Q = 0.3, R = 0.5", 10, [1.5, 2.5, 4], [1.0, 1.05, 1.1], Q=0.3, R=0.5),
     "forcing": Case("a forcing of 7 for the true 8", 10, [3, 4.5, 7], [1.1, 1.15, 1.2], forcing=7.0),
     "half": Case("Q = 0.01, every other variable observed", 20, [5, 7, 11], [1.0, 1.02, 1.04], Q=0.01, every=2),
@@ -41,7 +43,7 @@ def compare(case):
     H = Select(range(0, SIZE, case.every)) if case.every > 1 else None
     records = Records.simulate(oem.StateSpaceModel(Lorenz96(SIZE, step=0.05, steps=1), case.Q, case.R, H), CYCLES)
     dynamics = Lorenz96(SIZE, case.forcing, step=0.05, steps=1)
-    result, rmse = records.fit_together(dynamics, H, members=case.members)
+    result, rmse = records.fit_together(dynamics, H, members=case.members, filter=case.filter)
     half_width = result.as_dict().get("taper_half_width")
     tuned_rmse, tuned_half_width, inflation = best_of_grid(
         dynamics, records, case.members, case.half_widths, case.inflations, Q=case.Q, R=case.R, every=case.every
