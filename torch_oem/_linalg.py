@@ -33,7 +33,7 @@ def widest(device: torch.device) -> torch.dtype:
 
 def precise(tensor: Tensor) -> Tensor:
     """Return the tensor in the most precise dtype of its device."""
-    return tensor.to(widest(tensor.device))
+    return tensor if tensor.dtype == torch.float64 else tensor.to(widest(tensor.device))
 
 
 def not_finite(tensor: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def diagonal(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1)
+    return matrix.diagonal(0, -2, -1)
 
 
 def symmetric(matrix: Tensor) -> Tensor:
@@ -80,6 +80,10 @@ def cholesky(matrix: Tensor) -> Tensor:
     other zero pivot gives NaN, and the engine then runs those rows again outside the graph.
     """
     rounding = PIVOT_ROUNDINGS * torch.finfo(matrix.dtype).eps * diagonal(matrix)
+    if on_host(matrix):  # the usual case, in few operations
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        if not failed.any() and (diagonal(factor).square() > rounding).all():
+            return factor
     if not _is_transformed():
         empty = rounding <= 0
         factor, failed = torch.linalg.cholesky_ex(matrix + empty.diag_embed())

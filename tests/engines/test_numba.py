@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import weakref
 
 import pytest
 import torch
@@ -9,9 +10,11 @@ from support import linear_model, normal, with_gaps
 from torch.testing import assert_close
 
 import torch_oem as oem
+from torch_oem import kernels
 from torch_oem.data.series import Rows, Trace
 from torch_oem.data.state import Linearization
 from torch_oem.e_steps.smoothing import smooth
+from torch_oem.engines.arrays import KernelCall
 from torch_oem.engines.choice import EngineChoice
 from torch_oem.fitting.options import FitOptions
 from torch_oem.passes.loop import Loop
@@ -153,11 +156,43 @@ def test_a_loop_sees_a_change_of_its_model_between_two_runs():
 @pytest.mark.parametrize("case", ["full", "wide", "wide, with one Q", "scalar"])
 def test_threads_change_no_bit(case, monkeypatch):
     """They share the runs, the vectors of eight runs, the parts of a group with one Q, and the members of one run."""
+    monkeypatch.setattr("torch_oem.optim.information.CACHED_NUMBERS", 3e4)  # so the runs are sampled in groups
+    monkeypatch.setattr("torch_oem.kernels.HUGE_PAGE", 2**10)
     alone = outcome(case, [90])
     monkeypatch.setattr("torch.get_num_threads", lambda: 3)
+    monkeypatch.setattr("torch.set_num_threads", lambda _: None)
     monkeypatch.setattr("torch_oem.kernels.THREAD_COST", 1)
     monkeypatch.setattr("torch_oem.engines.arrays.SMALLEST_SHARED_FORECAST", 1)
     assert_close(outcome(case, [90]), alone, atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.skipif(not torch.backends.openmp.is_available(), reason="only OpenMP's pool can change its size")
+def test_a_small_ensembles_kernel_borrows_torchs_threads_and_returns_them_after_an_error(monkeypatch):
+    def fail(*_):
+        raise KeyError(torch.get_num_threads(), kernels.threads(8, 1e12))
+
+    counts = [3]
+    monkeypatch.setattr("torch.get_num_threads", lambda: counts[-1])
+    monkeypatch.setattr("torch.set_num_threads", counts.append)
+    monkeypatch.setattr("torch_oem.engines.arrays.KernelCall.run", fail)
+    with pytest.raises(KeyError) as caught:
+        outcome("scalar", [5])
+    assert (caught.value.args, counts[-1]) == ((1, 3), 3)
+
+
+def test_a_fit_holds_one_chunks_trace_at_a_time(monkeypatch):
+    earlier, alive, run = [], [], KernelCall.run
+
+    def watched(call):
+        alive.extend(reference() is not None for reference in earlier if len(call.rows))
+        carry, trace = run(call)
+        earlier.append(weakref.ref(trace.innovation))
+        return carry, trace
+
+    monkeypatch.setattr(KernelCall, "run", watched)
+    oem.fit(linear_model(), linear_model().simulate(500)[1], method="online", progress=False)
+    assert alive
+    assert not any(alive)
 
 
 @pytest.mark.parametrize("own", [(70,), ()], ids=["wide", "one covariance"])

@@ -220,6 +220,7 @@ class FitJob:
                 self._save(keeps_waiting_rows=True)
             self._notify(event)
             self._interrupts.raise_pending()
+            del event  # with its trace, before the next is made
 
     def _timed(self, events: Iterator[Event]) -> Iterator[Event]:
         """Yield the events. Add up the time spent on them, and keep the filter's warnings for the result."""
@@ -237,6 +238,7 @@ class FitJob:
             if event is None:
                 return
             yield event
+            del event
 
     def _keep_warning(self, sentence: str) -> None:
         """Keep a warning, unless it differs from an earlier one only in its numbers."""

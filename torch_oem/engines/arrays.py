@@ -101,7 +101,7 @@ class KernelCall:
 
         layout, (cycles, units, k, p), n = self.layout, chunk.y.shape, self.model.size
         shapes = Out.shapes(n, p, k, bool(chunk.outliers), self.step.keeps_covariances)
-        out = Out(*(np.empty((cycles, units, *shape)) for shape in shapes))
+        out = Out(*(kernels.mapped(np.empty((cycles, units, *shape))) for shape in shapes))
         called = self._share_out(chunk, window, out)
         status = layout.tensor(out.status)
         raise_on_failure(status[: called.done] if called and called.error else status, self.schedule.position.done + 1)
@@ -289,7 +289,7 @@ class KernelCall:
             True,
             # While tracking, the joint step gets a matrix that has not been given its structure yet.
             bool(is_diagonal) and not is_tracked,
-            np.empty((cycles, groups, 1, n)),
+            kernels.mapped(np.empty((cycles, groups, 1, n))),
             np.empty((cycles * is_tracked, groups, 1, 1)),
         )
 

@@ -1,5 +1,7 @@
 """What every engine offers."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 from torch_oem.data.series import Rows, Trace
 from torch_oem.e_steps.lag import Position
 from torch_oem.step import Carry, OnlineStep, Schedule
@@ -23,6 +25,10 @@ class Engine:
     def for_fixed_model(self) -> "Engine":
         """Return the engine for chunks between which only the estimates change. It may remember all else."""
         return self
+
+    def threads(self, carry: Carry, rows: Rows) -> AbstractContextManager[None]:
+        """Return the context in which to run a chunk, and the work on its results."""
+        return nullcontext()
 
     def length(self, carry: Carry, rows: Rows, position: Position) -> int:
         """Return how many of the rows the next chunk should take."""

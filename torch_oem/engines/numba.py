@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,7 @@ from torch_oem.filters import KalmanFilter, SquareRootFilter
 from torch_oem.step import Carry, OnlineStep, Schedule
 
 LONGEST_CALLED_CHUNK = 500  # where users' functions, of unknown cost, are called for each row
+MOST_FOR_ONE_THREAD = 5000  # numbers in a matrix of all runs, up to which torch gains nothing from its threads
 
 
 def refusal(step: OnlineStep, runs: torch.Size) -> str | None:
@@ -56,8 +58,14 @@ class NumbaEngine(Engine):
 
     def for_fixed_model(self) -> "NumbaEngine":
         engine = copy.copy(self)
-        engine._known = {}
+        engine._known, engine._calls_dynamics = {}, self._calls_dynamics
         return engine
+
+    def threads(self, carry: Carry, rows: Rows) -> AbstractContextManager[None]:
+        numbers = carry.filter["mean"].shape[:-1].numel() * self.step.model._larger_size**2
+        if self.step.filter.members and numbers <= MOST_FOR_ONE_THREAD and not self._calls_users_code(rows):
+            return kernels.with_torchs_threads()
+        return super().threads(carry, rows)
 
     def prepare(self, carry: Carry, rows: Rows, position: Position) -> None:
         self.advance(carry, rows[:0], self.step.schedule(position, 0))
@@ -69,12 +77,15 @@ class NumbaEngine(Engine):
     def length(self, carry: Carry, rows: Rows, position: Position) -> int:
         # The window is copied in and out, which must stay a small part of the work.
         length = max(self._affordable(carry), 16 * window_length(position.lag) * bool(self.step.e_step))
-        if len(rows) > LONGEST_CALLED_CHUNK and (rows.inputs.keys() - {SD} or self._calls_dynamics):
+        if len(rows) > LONGEST_CALLED_CHUNK and self._calls_users_code(rows):
             length = min(length, LONGEST_CALLED_CHUNK)
         if rows.sd is not None:  # each cycle has its own H
             length = min(length, max(1, int(CHUNK_NUMBERS / (rows.sd[:1].numel() * self.step.model.size))))
         # Each cycle must round in the same way wherever the chunks end, so one ends where the runs part.
         return alike_for(self.step, carry, rows[:length]) or length
+
+    def _calls_users_code(self, rows: Rows) -> bool:
+        return bool(rows.inputs.keys() - {SD}) or self._calls_dynamics
 
     @cached_property
     def _calls_dynamics(self) -> bool:

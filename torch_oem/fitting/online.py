@@ -102,6 +102,7 @@ class Estimation:
             if self.guess_is_final and self.cycles > self.procedure.rows_needed:
                 self.held = []
             yield Event("online", self.cycles, chunk, trace, scalars=self.procedure.scalars() if trace else None)
+            del trace  # before the next is made
 
     def close_opening(self) -> Iterator[Event]:
         """At the end of a short record, make sure that the first guesses come from all of it."""

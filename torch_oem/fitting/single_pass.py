@@ -28,8 +28,10 @@ class Pass:
             trace = model._reported_trace(whole)
             if model._state_ranges is not None:
                 chunk = with_truth_near(chunk, trace.mean, model._reported()._state_ranges)
-            self.summary = summarise(self.summary, chunk, trace, whole)
+            with self.loop.engine.threads(self.loop.carry, chunk):
+                self.summary = summarise(self.summary, chunk, trace, whole)
             yield chunk, trace
+            del whole, trace  # before the next is made
 
     def errors(self) -> standard_errors.Errors | None:
         """Return the standard errors of the model's present Q and R, or None if no information was sampled."""

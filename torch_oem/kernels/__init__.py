@@ -10,6 +10,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -26,7 +27,7 @@ LANES = 8  # the doubles that a kernel takes at once
 LARGEST_DENSE = 160
 # Starting a thread costs about as much as this many floating-point operations.
 THREAD_COST = 5e6
-HUGE_PAGE = 2**18  # doubles
+PAGE, HUGE_PAGE = 2**9, 2**18  # doubles
 # Kernels that are not in the cache are interpreted for at most this long in all, a part of what compiling them takes.
 INTERPRETED_SECONDS = 15.0
 LARGEST_INTERPRETED = 7  # variables or columns
@@ -108,7 +109,15 @@ def aligned(*shape: int) -> np.ndarray:
     boundary = 8 if size < HUGE_PAGE // 2 else HUGE_PAGE
     buffer = np.empty(size + 2 * boundary)
     start = -(ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) // 8) % boundary
-    return buffer[start : start + size].reshape(shape)
+    return mapped(np.ndarray(shape, float, buffer, 8 * start))
+
+
+def mapped(empty: np.ndarray) -> np.ndarray:
+    """Have threads each touch a part of a large new array. In a kernel they would all wait for the same fresh page."""
+    if empty.size > 4 * HUGE_PAGE:
+        firsts = empty.reshape(-1)[::PAGE]
+        share(lambda start, stop: firsts[start:stop].fill(0), len(firsts), 10 * empty.size)
+    return empty
 
 
 class Layout(NamedTuple):
@@ -131,23 +140,46 @@ class Layout(NamedTuple):
 
     def series(self, tensor: Tensor, rows: int, columns: int) -> np.ndarray:
         """Return a tensor as a series of doubles, without a copy if possible."""
-        size = math.prod(tensor.shape[1 + len(self.runs) :])
-        flat = tensor.numpy(force=True).reshape(tensor.shape[0], self.runs.numel(), size)
-        needed = np.ascontiguousarray(flat[:, : self.units * rows * columns // size], np.float64)
-        needed = needed if needed.flags.writeable else needed.copy()
-        return needed.reshape(len(flat), self.units, rows, columns)
+        values, units = tensor.numpy(force=True), self.units
+        if self.alike:
+            size = math.prod(values.shape[1 + len(self.runs) :])
+            values = values.reshape(len(values), self.runs.numel(), size)[:, : rows * columns // size]
+        values = np.ascontiguousarray(values, np.float64)
+        return (values if values.flags.writeable else values.copy()).reshape(len(values), units, rows, columns)
 
     def tensor(self, series: np.ndarray, *shape: int) -> Tensor:
         """View a series as a tensor of shape (cycles, *runs, *shape)."""
-        held = torch.from_numpy(series)
         if series.size == len(series) * self.runs.numel() * math.prod(shape):
-            return held.view(len(series), *self.runs, *shape)
-        return held.view(len(series), *[1] * len(self.runs), *shape).expand(-1, *self.runs, *shape)
+            return torch.from_numpy(series.reshape(len(series), *self.runs, *shape))
+        held = torch.from_numpy(series.reshape(len(series), *[1] * len(self.runs), *shape))
+        return held.expand(-1, *self.runs, *shape)
+
+
+_spared_threads: ContextVar[int] = ContextVar("spared_threads", default=0)
+
+
+@contextlib.contextmanager
+def with_torchs_threads() -> Iterator[None]:
+    """Run torch on one thread, and leave its others to the kernels.
+
+    Torch wakes them even to factor a tiny matrix. They then spin for milliseconds, on the cores that a kernel needs.
+    """
+    count = torch.get_num_threads()
+    if count == 1 or not torch.backends.openmp.is_available():  # no other pool can change its size
+        yield
+        return
+    token = _spared_threads.set(count)
+    try:
+        torch.set_num_threads(1)
+        yield
+    finally:
+        torch.set_num_threads(count)
+        _spared_threads.reset(token)
 
 
 def threads(most: float, operations: float) -> int:
     """Return how many of torch's threads, up to `most`, are worth starting for so many floating-point operations."""
-    return max(1, int(min(torch.get_num_threads(), most, operations / THREAD_COST)))
+    return max(1, int(min(_spared_threads.get() or torch.get_num_threads(), most, operations / THREAD_COST)))
 
 
 def share(work: Callable[[int, int], object], count: int, operations: float) -> None:

@@ -1,5 +1,6 @@
 """The compiled version of `e_steps.smoothing.smooth`, the disturbance smoother. Mathematics: "The E-step"."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -27,20 +28,21 @@ class Steps(NamedTuple):
     noise_scale: ndarray
 
     @staticmethod
-    def shapes(n: int, p: int, k: int = 1) -> list[tuple[int, int]]:
+    @functools.cache
+    def shapes(n: int, p: int, k: int = 1) -> tuple[tuple[int, int], ...]:
         """Return each field's rows and columns. Runs with one covariance have their k innovations as rows."""
         _, *others = ((1, *shape)[-2:] for shape in Linearization.shapes(n, p).values())
-        return [(k, p), *others]  # type: ignore[list-item]
+        return (k, p), *others  # type: ignore[arg-type]
 
     @classmethod
     def of(cls, linearization: Linearization, layout: Layout) -> "Steps":
         """Return a linearization's fields as series. A matrix that the runs share as a view has a single run."""
         n, p = linearization.gain.shape[-2:]
-        fields = []
+        fields, shared, axes = [], Layout(layout.runs, alike=True), len(layout.runs)
         for name, shape in zip(cls._fields, cls.shapes(n, p, layout.rows), strict=True):
             tensor = getattr(linearization, name)
-            is_shared = name != "weighted_innovation" and not any(tensor.stride()[1 : 1 + len(layout.runs)])
-            fields.append(Layout(layout.runs, layout.alike or is_shared).series(tensor, *shape))
+            is_shared = axes and name != "weighted_innovation" and not any(tensor.stride()[1 : 1 + axes])
+            fields.append((shared if is_shared else layout).series(tensor, *shape))
         return cls(*fields)
 
     def linearization(self, layout: Layout) -> Linearization:
@@ -109,10 +111,9 @@ def smooth(start: int, stop: int, steps: Steps, later: tuple, found: tuple, work
     `later` is the r and N, pulled back, of the cycles that follow the steps. It is overwritten.
     """
     (r, N, u, D), steps, work = found, by_address(steps), by_address(work)
-    for run in range(start, stop):
-        later_r, later_N = later[0][0, run], later[1][0, run]
-        for t in range(len(r) - 1, -1, -1):
-            step = step_at(steps, t, run, 0)
+    for t in range(len(r) - 1, -1, -1):
+        for run in range(start, stop):
+            later_r, later_N, step = later[0][0, run], later[1][0, run], step_at(steps, t, run, 0)
             observation_score(u[t, run], D[t, run], later_r, later_N, step, work)
             pull_back(r[t, run], N[t, run], later_r, later_N, step.retained, work)
             absorb(r[t, run], N[t, run], step)

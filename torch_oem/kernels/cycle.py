@@ -132,11 +132,10 @@ def _release(chunk: Chunk, own: Block, unit: int, part: int, keep: float, turn: 
     for j in range(turn.pending - 1, -1, -1):
         later, slot = slot, (slot or slots) - 1
         step = step_at(ring, slot, unit, part)
-        if len(own.mean) > 1 and j > 0:  # the ring of a large group is not in the cache
-            earlier = (slot or slots) - 1
-            prefetch_all(own.onward[earlier, unit])
-            prefetch_all(step_at(ring, earlier, unit, part).information)
-            prefetch_all(ring.weighted_innovation[earlier, unit])
+        if unit + 1 < len(own.mean):  # the ring of a large group is not in the cache
+            prefetch_all(own.onward[slot, unit + 1])
+            prefetch_all(step_at(ring, slot, unit + 1, part).information)
+            prefetch_all(ring.weighted_innovation[slot, unit + 1])
         is_newest, is_released = j == turn.pending - 1, j < turn.released
         if is_released and chunk.noises[1].is_estimated:
             if not is_newest:

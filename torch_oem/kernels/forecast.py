@@ -19,6 +19,7 @@ from torch_oem.kernels.lanes import VECTOR, call, intrinsic, operate, repeat
 from torch_oem.kernels.tracing import Program
 
 CACHED_VECTORS = 256  # half of a small first-level cache
+STAGE_LENGTHS = 1 / 2, 1 / 2, 1.0, 1 / 6  # in steps
 _ARGUMENTS = (types.voidptr, types.intp, types.intp, types.voidptr, types.intp, types.float64)
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_ssize_t
 _Function = ctypes.CFUNCTYPE(None, _POINTER, _COUNT, _COUNT, _POINTER, _COUNT, ctypes.c_double)
@@ -99,7 +100,7 @@ def long_lorenz96(pointer: Any, m: int, n: int, constants: Any, steps: int, step
 @functools.cache
 def runge_kutta(program: Program) -> Callable[..., None]:
     """Return the RK4 forecast of a traced tendency. It runs all steps on a few members while they sit in cache."""
-    # As a constant, the size lets the compiler turn members into lanes with a few shuffles.
+    # As a constant, the size lets the compiler unroll the loops that turn members into lanes.
     text, n = json.dumps(program), len(program[-1][1])
     # A stage waits for the one before. In a small system, the processor is kept busy with other blocks meanwhile.
     most_blocks = max(1, CACHED_VECTORS // (4 * n))
@@ -108,20 +109,22 @@ def runge_kutta(program: Program) -> Callable[..., None]:
         members = carray(pointer, (m, n), np.float64)
         # Starting on a cache line keeps every vector within one.
         buffer = np.empty((most_blocks * 4 * n + 1) * LANES)
-        start = -(np.int64(buffer.ctypes.data) // 8) % LANES
-        blocks = buffer[start : start + len(buffer) - LANES].reshape(most_blocks, 4 * n, LANES)
+        blocks = buffer[-(np.int64(buffer.ctypes.data) // 8) % LANES :]
+
+        def place(member: int, i: int) -> Any:
+            return np.uint64((member // LANES * 4 * n + i) * LANES + member % LANES)
+
         for first in range(0, m, most_blocks * LANES):
             some = members[first : first + most_blocks * LANES]
             count = (len(some) + LANES - 1) // LANES
-            for block in range(count):
+            for member in range(count * LANES):
                 for i in range(n):
-                    for lane in range(LANES):
-                        blocks[block, i, lane] = some[np.uint64(min(block * LANES + lane, len(some) - 1)), i]
+                    blocks[place(member, i)] = some[np.uint64(min(member, len(some) - 1)), i]
             for _ in range(steps):
                 _step(text, blocks.ctypes.data, count, constants, step)
             for member in range(len(some)):
                 for i in range(n):
-                    some[member, i] = blocks[member // LANES, i, member % LANES]
+                    some[member, i] = blocks[place(member, i)]
 
     # Numba names the cache file and the machine code after the function, and programs must not share either.
     forecast.__qualname__ = forecast.__name__ = "rk4_" + hashlib.sha256(text.encode()).hexdigest()[:24]
@@ -138,16 +141,20 @@ def _step(_: Any, text: Any, blocks: Any, count: Any, constants: Any, step: Any)
         vectors = builder.inttoptr(values[1], ir.ArrayType(VECTOR, 4 * n).as_pointer())
         numbers = builder.bitcast(values[3], VECTOR.element.as_pointer())
         definitions = [(name, *nodes) for name, *operands in instructions for nodes in zip(*operands, strict=True)]
+        in_registers: dict[tuple[int, int], Any] = {}
 
         def slot(part: int, i: int) -> Any:
             return builder.gep(vectors, [block.index, context.get_constant(types.intp, part * n + i)])
+
+        def vector(part: int, i: int) -> Any:
+            return in_registers.get((part, i)) or builder.load(slot(part, i))
 
         def leaf(stage: int, number: int) -> Any:
             if number < 0:
                 constant = builder.load(builder.gep(numbers, [context.get_constant(types.intp, ~number)]))
                 constant.set_metadata("invariant.load", builder.module.add_metadata([]))  # so it stays in a register
                 return repeat(builder, constant)
-            return builder.load(slot(stage, number))
+            return vector(stage, number)
 
         def node(stage: int, wanted: int, emitted: dict[int, Any]) -> Any:
             """Emit each node when it is first needed, which keeps few registers busy. A chain may be thousands deep."""
@@ -162,20 +169,28 @@ def _step(_: Any, text: Any, blocks: Any, count: Any, constants: Any, step: Any)
                 emitted[waiting.pop()] = _operate(builder, name, *known) if operands else leaf(stage, number)
             return emitted[wanted]
 
-        def plus(total: Any, factor: Any, vector: Any) -> Any:
-            return call(builder, "llvm.fmuladd.v8f64", VECTOR, repeat(builder, factor), vector, total)
+        def plus(total: Any, factor: Any, term: Any) -> Any:
+            return call(builder, "llvm.fmuladd.v8f64", VECTOR, repeat(builder, factor), term, total)
 
-        for stage, fraction in enumerate([1 / 2, 1 / 2, 1.0, 1 / 6]):
-            length, emitted = builder.fmul(values[4], VECTOR.element(fraction)), dict[int, Any]()
+        def take(stage: int, keeps_in_registers: bool) -> None:
+            length, emitted = builder.fmul(values[4], VECTOR.element(STAGE_LENGTHS[stage])), dict[int, Any]()
+            for i, output in enumerate(outputs):
+                start = vector(0, i)
+                if stage == 3:  # the first three slopes are in the stages, so no sum of them need be stored
+                    a, b, c = (vector(part, i) for part in (1, 2, 3))
+                    moves = builder.fadd(plus(a, VECTOR.element(2), b), plus(c, VECTOR.element(-4), start))
+                    start = plus(start, VECTOR.element(1 / 3), moves)
+                moved = plus(start, length, node(stage, output, emitted))
+                if keeps_in_registers:
+                    in_registers[stage + 1, i] = moved
+                else:
+                    builder.store(moved, slot((stage + 1) % 4, i))
+
+        for stages in [[0, 1, 2, 3]] if n <= 4 else [[0], [1], [2], [3]]:  # those that fit in registers together
             with cgutils.for_range(builder, values[2]) as block:
-                for i, output in enumerate(outputs):
-                    start = builder.load(slot(0, i))
-                    if stage == 3:  # the first three slopes are in the stages, so no sum of them need be stored
-                        a, b, c = (builder.load(slot(part, i)) for part in (1, 2, 3))
-                        moves = builder.fadd(plus(a, VECTOR.element(2), b), plus(c, VECTOR.element(-4), start))
-                        start = plus(start, VECTOR.element(1 / 3), moves)
-                    builder.store(plus(start, length, node(stage, output, emitted)), slot((stage + 1) % 4, i))
-                # Or LLVM would unroll the loop, and carry whole stages in registers that it does not have.
+                for stage in stages:
+                    take(stage, stage != stages[-1])
+                # Or LLVM would carry whole stages on to the next loop, in registers that it does not have.
                 builder.fence("seq_cst", "singlethread")
 
     return types.void(text, blocks, count, constants, step), emit

@@ -21,6 +21,7 @@ from torch_oem.kernels.lanes import intrinsic
 # The board counts the tasks that nobody has taken, those that are not done, and the assistants. Its other entries
 # describe the tasks.
 UNTAKEN, UNDONE, ASSISTANTS, DESCRIPTION = range(4)
+FEWEST_VECTORS = 32  # in a task of a forecast. With fewer, each stage would wait for the one before
 
 
 def new_board() -> ndarray:
@@ -40,8 +41,9 @@ def _atomic(_: Any, operation: Any, board: Any, counter: Any, value: Any) -> Any
 
 @inner
 def offer(board: ndarray, tasks: int) -> None:
-    board[UNDONE] = tasks
-    _atomic("xchg", board, UNTAKEN, tasks)
+    if board[ASSISTANTS]:
+        board[UNDONE] = tasks
+        _atomic("xchg", board, UNTAKEN, tasks)
 
 
 @inner
@@ -83,29 +85,31 @@ def assisted(count: int, board: ndarray, assist: Callable[[], None]) -> Iterator
 
 
 @inner
-def _task(members: ndarray) -> int:
-    """Return how many members a thread takes at once. Fewer than about 32 vectors would not keep a core busy."""
-    return LANES * max(1, 32 // members.shape[1])
+def _forecast(f: Any, members: ndarray) -> None:
+    f.function(members.ctypes.data, len(members), members.shape[1], f.constants.ctypes.data, f.steps, f.step)
 
 
 @inner
-def _forecast_untaken(f: Any, members: ndarray, board: ndarray, at_once: int) -> None:
+def _forecast_untaken(forecaster: Any, members: ndarray, board: ndarray) -> None:
+    at_once = LANES * max(1, FEWEST_VECTORS // members.shape[1])
     start, stop = take(board, at_once)
     while stop > 0:
-        part = members[start:stop]
-        f.function(part.ctypes.data, len(part), part.shape[1], f.constants.ctypes.data, f.steps, f.step)
-        finish(board, len(part))
+        _forecast(forecaster, members[start:stop])
+        finish(board, stop - start)
         start, stop = take(board, at_once)
 
 
 @inner
 def finish_forecast(forecaster: Any, members: ndarray, board: ndarray) -> None:
     """Return once the members, which have been offered as tasks, have all moved one cycle on."""
-    _forecast_untaken(forecaster, members, board, _task(members) if board[ASSISTANTS] else len(members))
-    wait(board)
+    if board[ASSISTANTS]:
+        _forecast_untaken(forecaster, members, board)
+        wait(board)
+    else:
+        _forecast(forecaster, members)
 
 
 @entry
 def assist_forecasts(forecaster: Any, members: ndarray, board: ndarray) -> None:
     while is_assisted(board):
-        _forecast_untaken(forecaster, members, board, _task(members))
+        _forecast_untaken(forecaster, members, board)

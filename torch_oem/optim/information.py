@@ -3,13 +3,15 @@
 The joint M-step divides by it, and the standard errors come from it. Mathematics: "Standard errors".
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_oem import kernels
 from torch_oem._linalg import cholesky, diagonal, identity, outer, pool, precise, symmetric
 from torch_oem._tuning import CACHED_NUMBERS, NUGGET_ROUNDINGS
 from torch_oem.covariances import Covariance
@@ -165,7 +167,7 @@ def sample(
         return before
 
     steps = steps[-count - lag :]
-    pieces = [_means(*some, lag) for some in _in_groups_of_runs(steps, bases, own_runs, count * (lag + 1))]
+    pieces = _means_of_groups(list(_in_groups_of_runs(steps, bases, own_runs, count * (lag + 1))), lag)
     per_run, used, N = map_tensors(lambda *parts: torch.cat(parts), *pieces) if len(pieces) > 1 else pieces[0]
     units = torch.cat([bases[name].units(diagonal(used[name])) for name in covariances], -1)
     information = pool(per_run * outer(units), own_runs)
@@ -204,6 +206,21 @@ def _of_runs(
     steps: Linearization, bases: dict[str, Directions], runs: slice
 ) -> tuple[Linearization, dict[str, Directions]]:
     return steps.map(lambda part: part[:, runs]), map_tensors(lambda part: part[runs] if part.ndim > 2 else part, bases)
+
+
+def _means_of_groups(groups: list[tuple[Linearization, dict[str, Directions]]], lag: int) -> list[Any]:
+    """Return `_means` of each group. On a CPU, threads take whole groups: one operation is too small to share."""
+    if len(groups) == 1 or not kernels.usable(groups[0][0].gain):
+        return [_means(*group, lag) for group in groups]
+    means = {}
+
+    @torch.no_grad()
+    def work(start: int, stop: int) -> None:
+        means[start] = [_means(*group, lag) for group in groups[start:stop]]
+
+    with kernels.with_torchs_threads():
+        kernels.share(work, len(groups), math.inf)
+    return [piece for start in sorted(means) for piece in means[start]]
 
 
 def _means(

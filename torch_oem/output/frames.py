@@ -48,7 +48,7 @@ class States(Series):
         """
         time = for_runs(self.time, self.runs).flatten().cpu()
         numbers = record_numbers(self.record, self.runs, len(self))
-        values = torch.cat([self.mean, self.variance.clamp(min=0).sqrt()], -1).flatten(0, -2).cpu()
+        values = torch.cat([self.mean, self.variance.clamp(min=0).sqrt_()], -1).flatten(0, -2).cpu()
         is_row = has_time(time) if self.time.ndim == 1 else torch.ones(len(time), dtype=torch.bool)
         if self.runs and self.present is not None:
             is_row &= for_runs(self.present, self.runs).flatten().cpu()

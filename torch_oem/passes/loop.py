@@ -116,7 +116,8 @@ class Loop:
             with torch.no_grad():
                 chunk = rows[: min(most, (self.diffuse_start or engine).length(self.carry, rows[:most], self.position))]
             try:
-                trace = self.advance(chunk, engine)
+                with engine.threads(self.carry, chunk):
+                    trace = self.advance(chunk, engine)
             except FilterError as error:
                 most = min(error.cycle - self.position.done, len(chunk)) - 1  # the rows before the failed one
                 if most < 1 and engine.name == "eager":
@@ -129,6 +130,7 @@ class Loop:
             most = min(len(rows), max(100, 4 * most))
             rows, engine = rows[len(chunk) :], fast or self.engine
             yield chunk, trace
+            del trace  # or that of a large batch would still take memory while the next is made
 
     @torch.no_grad()
     def advance(self, rows: Rows, engine: Engine) -> Trace:

@@ -184,18 +184,24 @@ def _pieces(series: Tensor) -> tuple[Tensor, ...]:
     return series.split(max(1, int(CACHED_NUMBERS / series.shape[1:].numel())))
 
 
+def _by_column(series: Tensor) -> Tensor:
+    """Store a few columns one after the other. Only then does torch reduce them with vectors."""
+    return series.movedim(0, -1).contiguous().movedim(-1, 0) if series.shape[1:].numel() < 16 else series
+
+
 def _largest_innovation(trace: Trace, first: int) -> Tensor:
     """Return each column's largest innovation from an entry on, in standard deviations, or 0 if it has none."""
     largest = trace.innovation.new_zeros(trace.innovation.shape[1:])
     innovations, variances = _pieces(trace.innovation[first:]), _pieces(trace.innovation_variance[first:])
     for innovation, variance in zip(innovations, variances, strict=True):
         if len(innovation):
-            largest = largest.maximum(variance.rsqrt().mul_(innovation).nan_to_num_().abs_().amax(0))
+            largest = largest.maximum(_by_column(variance.rsqrt().mul_(innovation).nan_to_num_().abs_()).amax(0))
     return largest
 
 
 def _column_totals(y: Tensor, present: Tensor) -> dict[str, Any]:
     """Return the fields of a `Summary` that count and bound the observed values."""
+    y = _by_column(y)
     lowest, highest = y.amin(0), y.amax(0)
     counts, missing = torch.full_like(lowest, len(y), dtype=torch.long), y.new_zeros(())
     if lowest.isnan().any():
