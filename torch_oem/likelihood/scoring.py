@@ -1,7 +1,7 @@
 """Fisher scoring over a whole record, for filters whose score is not quite the gradient of their log-likelihood.
 
 An ensemble's score leaves out how its regressions change with Q and R, so a line search would stall. This looks instead
-for the point where the score is zero, which is where batch EM ends. Steps are taken in the coordinates of the joint
+for the point where the score is zero, which is where batch EM ends. Steps are taken in the joint
 M-step's coordinates, in which each covariance is whitened. Mathematics: "Whole records".
 """
 
