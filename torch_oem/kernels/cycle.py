@@ -211,14 +211,16 @@ def _run_part(
 
 
 @outlined
-def _run_untaken_parts(chunk: Chunk, forecaster: Any, window: Window, out: Out, own: Block, work: Work) -> None:
+def _run_untaken_parts(
+    is_leader: bool, chunk: Chunk, forecaster: Any, window: Window, out: Out, own: Block, work: Work
+) -> None:
     """Run those parts of the only group that no other thread takes first."""
-    part, stop = team.take(work.board, 1)
-    while stop > 0:
+    part = team.take_one(work.board, is_leader, 0)
+    while part >= 0:
         t, oldest, pending, released = work.board[team.DESCRIPTION : team.DESCRIPTION + 4]
         _run_part(0, 0, part, Turn(t, oldest, pending, released, 0), chunk, forecaster, window, out, own, work)
         team.finish(work.board, 1)
-        part, stop = team.take(work.board, 1)
+        part = team.take_one(work.board, is_leader, part + 1)
 
 
 @inner
@@ -242,7 +244,7 @@ def _run(first: int, chunk: Chunk, forecaster: Any, window: Window, out: Out, ow
                 for field in range(len(turn)):
                     work.board[team.DESCRIPTION + field] = turn[field]
                 team.offer(work.board, parts)
-                _run_untaken_parts(chunk, forecaster, window, out, own, work)
+                _run_untaken_parts(True, chunk, forecaster, window, out, own, work)
                 team.wait(work.board)
             else:
                 for part in range(parts):
@@ -286,7 +288,7 @@ def advance(
         read(own.model[field], chunk.model[field], 0, 0)
     if forecaster is None and start == stop:
         while team.is_assisted(work.board):
-            _run_untaken_parts(chunk, forecaster, window, out, own, work)
+            _run_untaken_parts(False, chunk, forecaster, window, out, own, work)
     width = by_lane(own.share).shape[1]
     for first in range(start * width, stop * width, width):
         for is_end in (False, True):

@@ -18,14 +18,14 @@ from torch_oem.kernels import LANES
 from torch_oem.kernels.compiling import entry, inner
 from torch_oem.kernels.lanes import intrinsic
 
-# The board counts the tasks that nobody has taken, those that are not done, and the assistants. Its other entries
-# describe the tasks.
-UNTAKEN, UNDONE, ASSISTANTS, DESCRIPTION = range(4)
+# The board counts the tasks that nobody has taken, those that are not done, and the assistants. `LAST` is where the
+# tasks begin that assistants have taken from the end. The other entries describe the tasks.
+UNTAKEN, UNDONE, ASSISTANTS, LAST, DESCRIPTION = range(5)
 FEWEST_VECTORS = 32  # in a task of a forecast. With fewer, each stage would wait for the one before
 
 
 def new_board() -> ndarray:
-    return np.zeros(8, np.int64)
+    return np.zeros(DESCRIPTION + 5, np.int64)
 
 
 @intrinsic(prefer_literal=True)
@@ -42,7 +42,7 @@ def _atomic(_: Any, operation: Any, board: Any, counter: Any, value: Any) -> Any
 @inner
 def offer(board: ndarray, tasks: int) -> None:
     if board[ASSISTANTS]:
-        board[UNDONE] = tasks
+        board[UNDONE] = board[LAST] = tasks
         _atomic("xchg", board, UNTAKEN, tasks)
 
 
@@ -51,6 +51,17 @@ def take(board: ndarray, most: int) -> tuple[int, int]:
     """Take up to so many tasks, and return the start and the stop of their range. None is left if stop < 1."""
     stop = _atomic("sub", board, UNTAKEN, most)
     return max(0, stop - most), stop
+
+
+@inner
+def take_one(board: ndarray, is_leader: bool, taken: int) -> int:
+    """Return the number of a task for this thread, or -1 if none is left. The leader says how many it has `taken`.
+
+    The leader starts from the first and the others from the last, so that a task's data tend to stay in one cache.
+    """
+    if take(board, 1)[1] < 1:
+        return -1
+    return taken if is_leader else _atomic("sub", board, LAST, 1) - 1
 
 
 @inner
