@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 import torch_oem as oem
 from torch_oem.data.series import Rows
+from torch_oem.inputs.gross_values import Past
 from torch_oem.inputs.screen import Screen
 
 RANDOM = np.random.default_rng(0)
@@ -121,3 +122,14 @@ def test_real_floods_and_dust_storms_stay(name, values):
     y = oem.io.read(DATA / "raw" / name).values
     found = {value for first in range(0, len(y), 365) for value in y[first:][left_out(y[first : first + 365])].flat}
     assert found >= set(values) and len(left_out(y)) == len(values) and bool(found) == bool(values)
+
+
+def test_threads_that_share_the_columns_find_each_ones_changes_across_its_gaps(monkeypatch):
+    monkeypatch.setattr("torch_oem.kernels.threads", lambda *_: 3)
+    generator = np.random.default_rng(0)
+    y = np.where(generator.random((30, 7)) < 0.3, np.nan, generator.normal(size=(30, 7)))
+    past = Past.empty(7).after(y[:28], np.zeros(7))[0].after(y[28:], np.zeros(7))[0]
+    columns = [column[np.isfinite(column)] for column in y.T]
+    np.testing.assert_allclose(past.squares, [np.square(np.diff(column)).sum() for column in columns])
+    np.testing.assert_array_equal(past.moves, [len(column) - 1 for column in columns])
+    np.testing.assert_array_equal(past.latest.T, [column[-3:] for column in columns])

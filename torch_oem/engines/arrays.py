@@ -1,5 +1,6 @@
 """One call of the cycle's kernel: the carry and the rows to arrays of doubles, and back."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -55,6 +56,19 @@ def _pattern(covariance: Covariance) -> "Pattern":
     from torch_oem.kernels.m_step import Pattern
 
     return Pattern(*map(kernels.array, cast(covariance.pattern() or (), covariance.raw.device, torch.float64)))
+
+
+def _reusing(empty: Callable[..., np.ndarray], earlier: dict[int, np.ndarray]) -> Callable[..., np.ndarray]:
+    """Return an `empty` whose k-th array is that of the chunk before, if it has the shape. Fresh pages are slow."""
+    calls = itertools.count()
+
+    def reused(*shape: int) -> np.ndarray:
+        k = next(calls)
+        if k not in earlier or earlier[k].shape != shape:
+            earlier[k] = empty(*shape)
+        return earlier[k]
+
+    return reused
 
 
 class KernelCall:
@@ -158,8 +172,8 @@ class KernelCall:
         assistants = kernels.threads(most, operations) - 1 if groups == 1 else 0
 
         def work(start: int, stop: int) -> None:
-            block = Block.of(empty, chunk, window, units // groups, 1)
-            scratch = dense.Work.of(empty, n, p, k, m)
+            reused = _reusing(empty, self._once(f"scratch from {start}, wide: {is_wide}", dict))
+            block, scratch = Block.of(reused, chunk, window, units // groups, 1), dense.Work.of(reused, n, p, k, m)
 
             def assist() -> None:
                 if is_wide:

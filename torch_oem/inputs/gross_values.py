@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_oem import kernels
+
 FAR, QUIET = 30, 3
 SIDE = 3  # values that are looked at on each side
 FEWEST_CHANGES = 8
@@ -32,13 +34,20 @@ class Past(NamedTuple):
 
     def after(self, y: np.ndarray, periods: np.ndarray) -> tuple["Past", np.ndarray]:
         """Add rows of shape (rows, columns). Return their squared changes too, with zeros for gaps."""
-        values = _packed(np.concatenate([self.latest[-1:], y]))
-        with np.errstate(all="ignore"):
-            squares = _shortest(np.diff(values, axis=0), periods)
-            np.fmax(np.square(squares, squares), 0, squares)
-        # Where the rows have fewer values than are kept, earlier ones move up.
-        latest = _packed(np.concatenate([self.latest[:-1], values[-SIDE:]]))[-SIDE:].copy()
-        return Past(latest, self.squares + squares.sum(0), self.moves + np.count_nonzero(squares, 0)), squares
+        later, squares = Past(*(part.astype(float) for part in self)), np.empty(y.shape, order="F")
+
+        @np.errstate(all="ignore")
+        def work(start: int, stop: int) -> None:
+            some = slice(start, stop)
+            values = _packed(np.concatenate([self.latest[-1:, some], y[:, some]]))
+            own = np.square(_shortest(np.diff(values, axis=0), periods[some]), squares[:, some])
+            later.squares[some] += np.fmax(own, 0, own).sum(0)
+            later.moves[some] += np.count_nonzero(own, 0)
+            # Where the rows have fewer values than are kept, earlier ones move up.
+            later.latest[:, some] = _packed(np.concatenate([self.latest[:-1, some], values[-SIDE:]]))[-SIDE:]
+
+        kernels.share(work, y.shape[1], 20 * y.size)
+        return later, squares
 
 
 def opening_rows(columns: int) -> int:
