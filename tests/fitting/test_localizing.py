@@ -26,3 +26,10 @@ def test_model_noise_gets_the_taper(monkeypatch):
     found = fit(0.3, 85).as_dict()
     assert 1 < found["taper_half_width"] < 5
     assert found["Q_mean_variance"] == pytest.approx(0.3, abs=2 * found["Q_mean_variance_se"])
+
+
+def test_without_a_taper_a_perfect_model_finds_the_state_from_a_wide_prior():
+    system = oem.systems.Lorenz96(40, step=0.05, steps=1)
+    states, y = (series[200:] for series in oem.StateSpaceModel(system, 0.0, 1.0).simulate(350, batch_shape=(4,)))
+    result = oem.fit(oem.StateSpaceModel(system, 0.0, 1.0), y, estimate="none", filter="sqrt", members=20)
+    assert (result.last_state - states[-1]).square().mean(-1).sqrt().max() < 0.4

@@ -21,6 +21,10 @@ from torch_oem.filters.gaussian import (
 from torch_oem.filters.iteration import after_trial, is_trial, select_runs
 from torch_oem.model import StateSpaceModel
 
+# With no more members than variables, the noise is at least this share of the forecast variance. With 1%, one run in
+# twelve of a perfect Lorenz-96 model, with 20 members for 40 variables, loses the state.
+UNSPANNED_INFLATION = 0.015
+
 
 class SquareRootFilter(EnsembleFilter):
     """A deterministic square-root ensemble Kalman filter, and the default for nonlinear models.
@@ -87,7 +91,20 @@ class SquareRootFilter(EnsembleFilter):
         forecast = replace(forecast, members=members, memory={**forecast.memory, "frame": -forecast.memory["frame"]})
         anomalies, before = members - forecast.mean.unsqueeze(-2), centred(before)
         C, F = anomalies.mT @ anomalies / (self.members - 1), slope(anomalies, before)
-        return with_model_noise(self.model, forecast, C, F, least=least_noise(anomalies, before, F, diagonal(C)))
+        least = self._unspanned_noise(forecast.previous, C)
+        if least is None:
+            least = least_noise(anomalies, before, F, diagonal(C))
+        return with_model_noise(self.model, forecast, C, F, least)
+
+    def _unspanned_noise(self, before: State, C: Tensor) -> Tensor | None:
+        """Return the floor (..., n) of the noise of an ensemble that does not span the state, or None if it does."""
+        if self.members > self.model.size:
+            return None
+        least = UNSPANNED_INFLATION * diagonal(C)
+        if before.covariance is None or before.members is None:
+            return least
+        # The members hold only a part of the covariance, and least of a wide prior's. The rest must not be forgotten.
+        return least + (diagonal(before.covariance) - before.members.var(-2)).clamp(min=0)
 
     def _analyse(self, forecast: Forecast, y: Tensor, observed: Tensor, around: Tensor | None = None) -> Cycle:
         """Return one round. A nonlinear operator is regressed on the members `around`, by default the forecast's."""
@@ -178,7 +195,7 @@ class SquareRootFilter(EnsembleFilter):
         moved = moved + (start - members) @ F.mT
         C = sample_covariance(moved)
         C = C + (fitted_error + inflation.unsqueeze(-1) * diagonal(C)).diag_embed()
-        P = with_model_noise(self.model, forecast, C, F).covariance
+        P = with_model_noise(self.model, forecast, C, F, self._unspanned_noise(before, C)).covariance
         forecast = replace(forecast, mean=moved.mean(-2), covariance=P, members=moved, propagated=moved, tangent=F)
         y = first.observation
         if self.model._column_ranges is not None:
