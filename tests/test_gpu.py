@@ -222,9 +222,10 @@ def test_the_same_draws_give_the_same_numbers(use, case, tmp_path, monkeypatch, 
 
 
 @each_use
-def test_single_precision_runs_with_the_draws_of_the_gpu(use, case, tmp_path):
+def test_single_precision_runs_with_the_draws_of_the_gpu(use, case, tmp_path, caplog):
     first, *_ = torch.utils._pytree.tree_leaves(use(case, "cuda", torch.float32, tmp_path))
     assert torch.as_tensor(first).isfinite().all()
+    assert [message for message in caplog.messages if "without CUDA graphs" in message and case != "numpy"] == []
 
 
 def test_commands_take_a_device(tmp_path):

@@ -7,7 +7,7 @@ import copy
 import math
 import os
 from collections.abc import Collection, Mapping, Sequence
-from functools import reduce
+from functools import cache, reduce
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -309,7 +309,7 @@ class Grid:
         factor: Any = 1.0
         if self.sphere:
             north, east = self.sphere
-            i, j = (torch.from_numpy(self.axes[north]).to(lengths).deg2rad()[index] for index in pairs[north])
+            i, j = (self._axis(north, lengths).deg2rad()[index] for index in pairs[north])
             if lengths.shape[-1] > 1:
                 factor = 2 * i.cos() * j.cos() / (i.cos().square() + j.cos().square())
             squares[north] = (2 * EARTH_RADIUS * ((i - j) / 2).sin()).square()
@@ -323,13 +323,24 @@ class Grid:
         step, period = self.step(name), self.periods.get(name)
         if around := self._steps_around(name):
             step = self.periods[name] / around
-        values = torch.from_numpy(self.axes[name]).to(like)
+        values = self._axis(name, like)
         difference = values[first] - values[second] if step is None else (first - second).to(like) * step
         return difference if period is None else period / math.pi * (math.pi / period * difference).sin()
+
+    def _axis(self, name: str, like: Tensor) -> Tensor:
+        """Return an axis's coordinates, with the dtype and device of `like`."""
+        values = self.axes[name]
+        return (_kept_on(like.device, tuple(values)) if like.is_cuda else torch.from_numpy(values)).to(like)
 
     def __repr__(self) -> str:
         sides = " × ".join(f"{len(values)} {name}" for name, values in self.axes.items())
         return f"Grid({', '.join(self.fields)} on {self.cells:,} cells of {sides})"
+
+
+@cache
+def _kept_on(device: torch.device, values: tuple[float, ...]) -> Tensor:
+    """Return the values on a GPU, where they stay, since a CUDA graph cannot copy them from the host."""
+    return torch.tensor(values, dtype=torch.float64, device=device)
 
 
 def _as_axis(name: str, given: Any) -> np.ndarray:

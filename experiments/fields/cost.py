@@ -34,7 +34,7 @@ def cost(grid, y):
 def main():
     cost(*cloudy(18))  # loads the compiled kernels
     heading("Cells", "CPU seconds", "Checkpoint, MB", "In ensembles")
-    for side in (22, 70):
+    for side in (22, 70, 140):
         grid, y = cloudy(side)
         seconds, size = cost(grid, y)
         row(f"{grid.cells:,}", f"{seconds:.1f}", f"{size / 1e6:.1f}", f"{size / (8 * MEMBERS * grid.size):.1f}")

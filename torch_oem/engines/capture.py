@@ -1,5 +1,6 @@
 """Capture a function of tensors once, to be run again without Python."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -50,7 +51,8 @@ def captured(function: Capturable, arguments: list[Tensor], pool: Any) -> Callab
         generator = torch.cuda.default_generators[torch.cuda.current_device()]
         spare, graph, usual_mode = generator.clone_state(), torch.cuda.CUDAGraph(), torch.cuda.get_sync_debug_mode()
         try:
-            torch.cuda.set_sync_debug_mode("error")
+            with warnings.catch_warnings(action="ignore"):  # that this mode is a prototype
+                torch.cuda.set_sync_debug_mode("error")
             function(arguments)  # this names what waits for the host, which a failed capture does not
             torch.cuda.set_sync_debug_mode(usual_mode)
             # A failed capture leaves its own stream current. Other threads, such as a DataLoader's, may use the device.
