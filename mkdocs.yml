@@ -81,3 +81,4 @@ nav:
       - measured/paper.md
       - measured/rivals.md
       - measured/benchmarks.md
+      - measured/gpu.md
