@@ -21,9 +21,9 @@ from torch_oem.filters.gaussian import (
 from torch_oem.filters.iteration import after_trial, is_trial, select_runs
 from torch_oem.model import StateSpaceModel
 
-# With no more members than variables, the noise is at least this share of the forecast variance. With 1%, one run in
-# twelve of a perfect Lorenz-96 model, with 20 members for 40 variables, loses the state.
-UNSPANNED_INFLATION = 0.015
+# The least noise, as a share of the forecast variance, is this times the share of directions that no member spans. With
+# 2%, one run in twelve of a perfect Lorenz-96 model, with 20 members for 40 variables, loses the state.
+UNSPANNED_INFLATION = 0.03
 
 
 class SquareRootFilter(EnsembleFilter):
@@ -98,9 +98,10 @@ class SquareRootFilter(EnsembleFilter):
 
     def _unspanned_noise(self, before: State, C: Tensor) -> Tensor | None:
         """Return the floor (..., n) of the noise of an ensemble that does not span the state, or None if it does."""
-        if self.members > self.model.size:
+        unspanned = 1 - (self.members - 1) / self.model.size
+        if unspanned <= 0:
             return None
-        least = UNSPANNED_INFLATION * diagonal(C)
+        least = UNSPANNED_INFLATION * unspanned * diagonal(C)
         if before.covariance is None or before.members is None:
             return least
         # The members hold only a part of the covariance, and least of a wide prior's. The rest must not be forgotten.

@@ -47,7 +47,7 @@ def contenders(twin: Twin, iterations: int) -> dict[str, Callable[[], Score]]:
         "Berry-Sauer": partial(rival, methods.berry_sauer, rate=[0.0005, 0.002, 0.008]),
         "gradient ascent": partial(rival, methods.gradient_ascent, rate=[0.003, 0.01, 0.03], decay=[0.5]),
         "adaptive inflation": partial(rival, methods.inflation, start=[1.05], deviation=[0.003, 0.01, 0.04]),
-        "fixed inflation": partial(rival, methods.inflation, start=[1.02, 1.03, 1.05], deviation=[0]),
+        "fixed inflation": partial(rival, methods.inflation, start=[1.01, 1.02, 1.03, 1.05], deviation=[0]),
     }
 
 
