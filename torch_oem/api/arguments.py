@@ -11,7 +11,6 @@ from torch.utils.data import DataLoader
 
 from torch_oem import components, filters
 from torch_oem._names import listed, option
-from torch_oem.io.readers import Options
 from torch_oem.model import StateSpaceModel, require_model
 
 P = ParamSpec("P")
@@ -40,6 +39,8 @@ def with_checked_arguments(function: Callable[P, T]) -> Callable[P, T]:
 
 def _remedy(keyword: str, known: Collection[str]) -> str:
     """Say where an unknown keyword belongs, or what it may have been meant for."""
+    from torch_oem.io.readers import Options  # which loads pandas
+
     places = []
     if keyword in Options.__annotations__:
         places.append(f"to a reader, as in oem.io.from_labelled(table, {keyword}=...), whose result you then pass")
