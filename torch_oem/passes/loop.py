@@ -108,8 +108,8 @@ class Loop:
 
         When a `FilterError` is raised, every row before the failed one has been filtered and yielded.
         """
-        fast = self.engine.for_fixed_model() if self.keeps_model else None
-        engine, most = fast or self.engine, len(rows)
+        usual = self.engine.for_fixed_model() if self.keeps_model else self.engine
+        engine, most = usual, len(rows)
         while len(rows):
             if self.step.e_step:
                 most = min(most, next_milestone(self.position.seen) - self.position.seen)
@@ -128,7 +128,7 @@ class Loop:
                 continue
             # The cycles that a chunk runs beyond a failure are wasted, so after one, chunks grow back gradually.
             most = min(len(rows), max(100, 4 * most))
-            rows, engine = rows[len(chunk) :], fast or self.engine
+            rows, engine = rows[len(chunk) :], usual
             yield chunk, trace
             del trace  # or that of a large batch would still take memory while the next is made
 
