@@ -11,7 +11,6 @@ from torch import nn
 import torch_oem as oem
 from experiments.benchmarks.timing import timed
 from experiments.tables import heading, row
-from experiments.training.race import race
 
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or JAX takes most of the card
 # The cycles between which the time is taken. By the first of LONG, the graphs are captured and compiled.
@@ -104,25 +103,15 @@ def local(options):
         local_row("quasi-geostrophic", oem.systems.QuasiGeostrophic(side), options)
 
 
-def training(options):
-    heading("Training task", "Seconds", "Forecast error of `fit`", "Of AD-EnKF")
-    for name in ("network", "correction", "polynomial"):
-        row(name, *(f"{value:.3g}" for value in race(name, 1, options.device)))
-
-
-TABLES = {"dense": dense, "local": local, "training": training}
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["dense", "local"], help=f"any of {', '.join(TABLES)}")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--shrink", type=int, default=1, help="divide the runs and the large states by this")
     options = parser.parse_args()
     torch.manual_seed(0)
     print(torch.cuda.get_device_name(options.device) if options.device.startswith("cuda") else options.device)
-    for name in options.tables:
-        TABLES[name](options)
+    dense(options)
+    local(options)
 
 
 if __name__ == "__main__":
